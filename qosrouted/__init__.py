@@ -1,0 +1,1 @@
+"""A link-state routing daemon that gives each kind of traffic its own best path."""

@@ -1,0 +1,10 @@
+"""The validated model. It imports nothing else of ours.
+
+model.py    a network: routers, links, metrics, timers
+classes.py  traffic classes, and the seven defaults
+config.py   what one router is told
+schema.py   the keys of the network file, checked by pydantic
+units.py    quantities as people write them
+limits.py   how large anything may be
+errors.py   the error that bad input raises
+"""

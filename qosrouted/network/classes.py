@@ -1,0 +1,143 @@
+"""Traffic classes: what each optimizes, and with which algorithm."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from hashlib import blake2b
+
+from qosrouted.network import limits
+from qosrouted.network.errors import InputError, located, quoted, unknown
+
+CRITERIA = ("cost", "hops", "delay", "jitter", "loss", "bandwidth")
+ALGORITHMS = ("otf", "ts", "pareto", "dijkstra", "ts-forward")
+MULTIPATH = ("off", "equal", "downstream")
+_STUDY = {"dijkstra": "its packets can loop", "ts-forward": "its packets can leave the path shown"}
+
+DSCP = {
+    "DF": 0,
+    "EF": 46,
+    **{f"CS{n}": 8 * n for n in range(8)},
+    **{f"AF{group}{drop}": 8 * group + 2 * drop for group in (1, 2, 3, 4) for drop in (1, 2, 3)},
+}
+
+
+@dataclass(frozen=True, slots=True)
+class TrafficClass:
+    """One class. It has either `optimize` or, for a custom algebra, that algebra's entry point name."""
+
+    name: str
+    optimize: tuple[str, ...] = ()
+    algorithm: str = "otf"
+    multipath: str = "off"
+    exclude: frozenset[str] = frozenset()
+    dscp: tuple[int, ...] = ()
+    algebra: str | None = None
+
+    def __post_init__(self) -> None:
+        for criterion in self.optimize:
+            if criterion not in CRITERIA:
+                raise unknown("criterion", criterion, CRITERIA)
+            if self.optimize.count(criterion) > 1:
+                raise InputError(f"optimize lists {criterion} twice")
+        if self.algorithm not in ALGORITHMS:
+            raise unknown("algorithm", self.algorithm, ALGORITHMS)
+        if self.multipath not in MULTIPATH:
+            raise unknown("multipath", self.multipath, MULTIPATH)
+        if self.algorithm in ("otf", "ts") and not is_isotone(self.optimize):
+            raise InputError(_why_not_isotone(self.optimize, self.algorithm))
+        if self.algorithm == "pareto" and self.algebra is not None:
+            raise InputError("pareto needs a list of criteria; use otf or ts with a custom algebra")
+        if self.multipath != "off" and self.algorithm != "otf":
+            raise InputError(
+                f'multipath "{self.multipath}" cannot go with {self.algorithm}: only otf, on isotone '
+                "criteria, keeps every one of several next hops optimal and free of loops"
+            )
+
+    @property
+    def warning(self) -> str | None:
+        if self.algorithm not in _STUDY:
+            return None
+        return (
+            f"class {quoted(self.name)} uses {self.algorithm}, which is for study: {_STUDY[self.algorithm]}"
+        )
+
+
+def is_isotone(criteria: tuple[str, ...]) -> bool:
+    return "bandwidth" not in criteria[:-1]
+
+
+def natural_algorithm(criteria: tuple[str, ...]) -> str:
+    return "otf" if is_isotone(criteria) else "pareto"
+
+
+def _why_not_isotone(criteria: tuple[str, ...], algorithm: str) -> str:
+    after = criteria[criteria.index("bandwidth") + 1]
+    return (
+        f"{algorithm} cannot optimize [{', '.join(criteria)}], which is not isotone. For example, a path of "
+        f"(10 Mbit/s, {after} 2) beats one of (5 Mbit/s, {after} 1), but behind a link of (5 Mbit/s, "
+        f"{after} 1) they become (5, 3) and (5, 2), and the other wins. "
+        'Use algorithm "pareto", or put bandwidth last'
+    )
+
+
+DEFAULT_CLASSES = tuple(
+    TrafficClass(name, criteria, natural_algorithm(criteria))
+    for name, criteria in {
+        "default": ("cost",),
+        "shortest": ("delay",),
+        "widest": ("bandwidth",),
+        "reliable": ("loss",),
+        "widest-shortest": ("delay", "bandwidth"),
+        "reliable-shortest": ("delay", "loss"),
+        "shortest-widest": ("bandwidth", "delay"),
+    }.items()
+)
+
+
+def parse_dscp(value: str | int) -> int:
+    if isinstance(value, int):
+        if not 0 <= value <= 63:
+            raise InputError(f"dscp {value} must be from 0 to 63")
+        return value
+    if value.upper() not in DSCP:
+        raise unknown("dscp", value, DSCP)
+    return DSCP[value.upper()]
+
+
+def check_classes(classes: tuple[TrafficClass, ...]) -> None:
+    """Check what no class can check alone."""
+    if len(classes) > limits.CLASSES:
+        raise InputError(f"{len(classes)} classes are more than the limit of {limits.CLASSES}")
+    owners: dict[int, str] = {}
+    for cls in classes:
+        for code in cls.dscp:
+            if owners.setdefault(code, cls.name) != cls.name:
+                raise InputError(f"dscp {code} is in classes {quoted(owners[code])} and {quoted(cls.name)}")
+
+
+def find_class(classes: tuple[TrafficClass, ...], name: str) -> TrafficClass:
+    for cls in classes:
+        if cls.name == name:
+            return cls
+    raise unknown("class", name, [cls.name for cls in classes])
+
+
+def with_algorithm(classes: Iterable[TrafficClass], algorithm: str) -> tuple[TrafficClass, ...]:
+    """Give every isotone class this algorithm."""
+    if algorithm not in ALGORITHMS:
+        raise unknown("algorithm", algorithm, ALGORITHMS)
+    changed = []
+    for cls in classes:
+        with located(f"class {quoted(cls.name)}"):
+            changed.append(replace(cls, algorithm=algorithm) if is_isotone(cls.optimize) else cls)
+    return tuple(changed)
+
+
+def by_name(classes: Iterable[TrafficClass]) -> list[TrafficClass]:
+    """The order in which the wire numbers classes, whatever their order in a file."""
+    return sorted(classes, key=lambda cls: cls.name)
+
+
+def fingerprint(cls: TrafficClass) -> bytes:
+    """Four bytes that differ when two routers would forward this class differently."""
+    fields = [cls.name, ",".join(cls.optimize), cls.algebra or "", cls.algorithm, cls.multipath]
+    return blake2b("\n".join([*fields, *sorted(cls.exclude)]).encode(), digest_size=4).digest()

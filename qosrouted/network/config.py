@@ -1,0 +1,46 @@
+"""What one router is told: its name, its own links and the shared classes. Never the topology."""
+
+from dataclasses import dataclass, field
+
+from qosrouted.network.classes import TrafficClass
+from qosrouted.network.model import Admission, Link, Metrics, Network, Prefix, Timers
+
+
+@dataclass(frozen=True, slots=True)
+class LinkConfig:
+    """One end of a link. Both ends know it by the same id."""
+
+    id: int
+    neighbor: str
+    metrics: Metrics
+    tags: frozenset[str] = frozenset()
+    measure: bool = False
+    up: bool = True  # false is a failure that the router is told of, like a loss of carrier
+
+
+@dataclass(frozen=True, slots=True)
+class RouterConfig:
+    name: str
+    links: tuple[LinkConfig, ...]
+    classes: tuple[TrafficClass, ...]
+    timers: Timers
+    admission: Admission
+    prefixes: tuple[Prefix, ...] = ()
+    keys: tuple[bytes, ...] = field(default=(b"",), repr=False)  # the first signs; any may verify
+
+
+def link_end(link: Link, router: str) -> LinkConfig:
+    return LinkConfig(link.id, link.other(router), link.leaving(router), link.tags, link.measure)
+
+
+def router_configs(network: Network, key: bytes = b"") -> dict[str, RouterConfig]:
+    """Deal a network out to its routers."""
+    ends: dict[str, list[LinkConfig]] = {name: [] for name in network.names}
+    for link in network.links:
+        for router in (link.a, link.b):
+            ends[router].append(link_end(link, router))
+    shared = (network.classes, network.timers, network.admission)
+    return {
+        router.name: RouterConfig(router.name, tuple(ends[router.name]), *shared, router.prefixes, (key,))
+        for router in network.routers
+    }

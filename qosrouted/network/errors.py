@@ -1,0 +1,40 @@
+"""The error that bad input raises, and help with wording it."""
+
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from difflib import get_close_matches
+
+
+class InputError(ValueError):
+    """Something that the user gave is wrong. The message names the place and the cause."""
+
+
+@contextmanager
+def located(place: str) -> Iterator[None]:
+    """Put `place` in front of the message of any InputError raised inside."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
+
+
+def quoted(text: object) -> str:
+    """Quote a user's text for a message: short, on one line, with no control characters."""
+    shown = printable(str(text)[:81])
+    return f'"{shown}"' if len(shown) <= 80 else f'"{shown[:77]}..."'
+
+
+def printable(text: str) -> str:
+    """Spell out the characters that a terminal would obey instead of showing."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
+def unknown(kind: str, name: str, known: Collection[str]) -> InputError:
+    """Say that there is no such thing, and what was probably meant."""
+    folded = {option.casefold(): option for option in known}
+    message = f"unknown {kind} {quoted(name)}"
+    if close := get_close_matches(name[:300].casefold(), folded, n=1, cutoff=0.5):
+        return InputError(f"{message}; did you mean {quoted(folded[close[0]])}?")
+    if 0 < len(known) <= 16:
+        return InputError(f"{message}; choose from {', '.join(known)}")
+    return InputError(message)

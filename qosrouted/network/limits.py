@@ -1,0 +1,24 @@
+"""How large anything may be. With these bounds no sum along a path overflows 63 bits."""
+
+ROUTERS = 20_000
+LINKS = 200_000
+LINKS_PER_ROUTER = 2_000
+LINK_ID = 2**31 - 1
+CLASSES = 64
+NAME_BYTES = 255
+TAGS_PER_LINK = 16
+TAG_BYTES = 32
+PREFIXES_PER_ROUTER = 1_000
+FILE_BYTES = 64 * 2**20
+
+COST = 2**32 - 1
+DELAY_US = 60 * 10**6
+BANDWIDTH_BPS = 10**15
+LOG_LOSS = 21 * 10**9  # just above a loss of 99.9999999%
+
+DATAGRAM_BYTES = 1_400  # the protocol's own messages; a data packet may be larger
+HOPS = 255
+LSAS = 100_000
+PACKETS_PER_SEND = 100_000
+PACKET_BYTES = 9_000
+RESERVATIONS_PER_ROUTER = 10_000

@@ -1,0 +1,176 @@
+"""A network: its routers, links, classes and timers."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass
+from ipaddress import IPv4Network, IPv6Network
+from typing import NamedTuple
+
+from qosrouted.network import limits
+from qosrouted.network.classes import DEFAULT_CLASSES, TrafficClass, check_classes
+from qosrouted.network.errors import InputError, quoted, unknown
+
+Prefix = IPv4Network | IPv6Network
+
+_NOT_TEXT = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
+
+
+def check_name(name: str, kind: str, most_bytes: int = limits.NAME_BYTES) -> None:
+    if not name.strip():
+        raise InputError(f"a {kind} name is empty")
+    if _NOT_TEXT.search(name):
+        raise InputError(f"{kind} name {quoted(name)} holds a control character")
+    if len(name.encode()) > most_bytes:
+        raise InputError(f"{kind} name {quoted(name)} is longer than the limit of {most_bytes} bytes")
+
+
+def check_tags(tags: frozenset[str]) -> None:
+    if len(tags) > limits.TAGS_PER_LINK:
+        raise InputError(f"{len(tags)} tags are more than the limit of {limits.TAGS_PER_LINK}")
+    for tag in tags:
+        check_name(tag, "tag", limits.TAG_BYTES)
+
+
+class Metrics(NamedTuple):
+    """One direction of a link. `log_loss` is round(-ln(1 - loss) * 1e9), which adds along a path."""
+
+    cost: int = 1
+    delay_us: int = 1_000
+    jitter_us: int = 0
+    log_loss: int = 0
+    bandwidth_bps: int = 10**9
+
+    def within_limits(self) -> bool:
+        return (
+            0 <= self.cost <= limits.COST
+            and 0 <= self.delay_us <= limits.DELAY_US
+            and 0 <= self.jitter_us <= limits.DELAY_US
+            and 0 <= self.log_loss <= limits.LOG_LOSS
+            and 0 <= self.bandwidth_bps <= limits.BANDWIDTH_BPS
+        )
+
+
+@dataclass(frozen=True, slots=True)
+class Router:
+    name: str
+    latitude: float | None = None
+    longitude: float | None = None
+    address: str | None = None  # host or host:port, where an exported router listens
+    prefixes: tuple[Prefix, ...] = ()
+
+    def __post_init__(self) -> None:
+        check_name(self.name, "router")
+        if (self.latitude is None) != (self.longitude is None):
+            raise InputError("give both latitude and longitude, or neither")
+        if not (abs(self.latitude or 0) <= 90 and abs(self.longitude or 0) <= 180):
+            raise InputError("latitude must be from -90 to 90, and longitude from -180 to 180")
+        if len(self.prefixes) > limits.PREFIXES_PER_ROUTER:
+            raise InputError(f"more prefixes than the limit of {limits.PREFIXES_PER_ROUTER}")
+
+
+@dataclass(frozen=True, slots=True)
+class Link:
+    """Both directions of a link: `forward` runs from `a` to `b`."""
+
+    id: int
+    a: str
+    b: str
+    forward: Metrics
+    reverse: Metrics
+    tags: frozenset[str] = frozenset()
+    measure: bool = False
+
+    def __post_init__(self) -> None:
+        if self.a == self.b:
+            raise InputError(f"a link cannot join {quoted(self.a)} to itself")
+        if not 1 <= self.id <= limits.LINK_ID:
+            raise InputError(f"id must be from 1 to {limits.LINK_ID}")
+        for metrics in (self.forward, self.reverse):
+            if not (metrics.within_limits() and metrics.bandwidth_bps):
+                raise InputError(f"a metric is out of range in {metrics}")
+        check_tags(self.tags)
+
+    def other(self, router: str) -> str:
+        return self.b if router == self.a else self.a
+
+    def leaving(self, router: str) -> Metrics:
+        return self.forward if router == self.a else self.reverse
+
+
+@dataclass(frozen=True, slots=True)
+class Demand:
+    """One entry of a traffic matrix."""
+
+    source: str
+    destination: str
+    bandwidth_bps: int
+
+
+@dataclass(frozen=True, slots=True)
+class Timers:
+    hello_s: float = 1.0
+    dead_s: float = 5.0
+    max_age_s: float = 1800.0
+
+    def __post_init__(self) -> None:
+        if self.hello_s < 0.01:
+            raise InputError("hello must be at least 10ms")
+        if self.dead_s <= self.hello_s:
+            raise InputError(f"hello ({self.hello_s:g}s) must be below dead ({self.dead_s:g}s)")
+        if self.max_age_s < 10:
+            raise InputError("max_age must be at least 10s")
+
+
+@dataclass(frozen=True, slots=True)
+class Admission:
+    """When a router advertises a change in the bandwidth that reservations leave on its links."""
+
+    threshold: float = 0.1
+    hold_down_s: float = 0.1
+
+
+@dataclass(frozen=True, slots=True)
+class Network:
+    """A whole network, known to be valid. Get one from `load` or `build`."""
+
+    name: str
+    routers: tuple[Router, ...]
+    links: tuple[Link, ...]
+    classes: tuple[TrafficClass, ...] = DEFAULT_CLASSES
+    demands: tuple[Demand, ...] = ()
+    timers: Timers = Timers()
+    admission: Admission = Admission()
+
+    def __post_init__(self) -> None:
+        check_name(self.name, "network")
+        check_classes(self.classes)
+        if not self.routers:
+            raise InputError("the network has no routers; add a link between two")
+        for what, count, most in (
+            ("routers", len(self.routers), limits.ROUTERS),
+            ("links", len(self.links), limits.LINKS),
+        ):
+            if count > most:
+                raise InputError(f"{count} {what} are more than the limit of {most}")
+        names = Counter(self.names)
+        if len(names) < len(self.routers):
+            raise InputError(f"two routers are called {quoted(names.most_common(1)[0][0])}")
+        ids = Counter(link.id for link in self.links)
+        if len(ids) < len(self.links):
+            raise InputError(f"two links have id {ids.most_common(1)[0][0]}")
+        degrees = Counter(end for link in self.links for end in (link.a, link.b))
+        for name, degree in degrees.items():
+            if name not in names:
+                raise unknown("router", name, names)
+            if degree > limits.LINKS_PER_ROUTER:
+                raise InputError(
+                    f"router {quoted(name)} has {degree} links; the limit is {limits.LINKS_PER_ROUTER}"
+                )
+        for number, demand in enumerate(self.demands, 1):
+            for name in (demand.source, demand.destination):
+                if name not in names:
+                    raise InputError(f"demand {number}: {unknown('router', name, names)}")
+
+    @property
+    def names(self) -> list[str]:
+        return [router.name for router in self.routers]

@@ -1,0 +1,240 @@
+"""The keys of the network file, checked by pydantic and turned into a `Network`.
+
+Router configs and scenarios are made of the same tables, and get their messages from `validate` too.
+"""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from ipaddress import ip_network
+from typing import Annotated, Any, TypeVar
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+
+from qosrouted.network import units
+from qosrouted.network.classes import DEFAULT_CLASSES, TrafficClass, natural_algorithm, parse_dscp
+from qosrouted.network.errors import InputError, located, quoted, unknown
+from qosrouted.network.model import (
+    Admission,
+    Demand,
+    Link,
+    Metrics,
+    Network,
+    Prefix,
+    Router,
+    Timers,
+    check_name,
+    check_tags,
+)
+
+FORMAT_VERSION = 1
+
+
+def _quantity(parse: Callable[..., object], what: str) -> BeforeValidator:
+    return BeforeValidator(lambda value: parse(value, what))
+
+
+def _whole_number_as_name(value: object) -> object:
+    return str(value) if type(value) is int else value
+
+
+def _supported_version(value: object) -> object:
+    if value != FORMAT_VERSION:
+        raise InputError(f"version {quoted(value)} is not {FORMAT_VERSION}; a newer qosrouted may read it")
+    return value
+
+
+Name = Annotated[str, BeforeValidator(_whole_number_as_name)]
+Version = Annotated[int, BeforeValidator(_supported_version)]
+Pair = Annotated[list[Name], Field(min_length=2, max_length=2)]
+Bandwidth = Annotated[int, _quantity(units.parse_bandwidth_bps, "bandwidth")]
+seconds = partial(_quantity, units.parse_seconds)
+
+
+class Table(BaseModel):
+    """A TOML table. An unknown key is an error that suggests the right one."""
+
+    model_config = ConfigDict(strict=True, defer_build=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_unknown_keys(cls, data: object) -> object:
+        if isinstance(data, dict):
+            known = [field.alias or name for name, field in cls.model_fields.items()]
+            for key in data:
+                if key not in known:
+                    raise unknown("key", str(key), known)
+        return data
+
+    def given(self) -> dict[str, Any]:
+        """The fields that the table sets."""
+        return {name: getattr(self, name) for name in self.model_fields_set}
+
+
+class MetricsTable(Table):
+    cost: Annotated[int, _quantity(units.parse_cost, "cost")] = 0
+    delay_us: Annotated[int, _quantity(units.parse_delay_us, "delay")] = Field(0, alias="delay")
+    jitter_us: Annotated[int, _quantity(units.parse_delay_us, "jitter")] = Field(0, alias="jitter")
+    log_loss: Annotated[int, _quantity(units.parse_log_loss, "loss")] = Field(0, alias="loss")
+    bandwidth_bps: Bandwidth = Field(0, alias="bandwidth")
+
+    def metrics(self) -> dict[str, int]:
+        return {name: value for name, value in self.given().items() if name in Metrics._fields}
+
+    def over(self, base: Metrics) -> Metrics:
+        return base._replace(**self.metrics())
+
+
+class DefaultsTable(MetricsTable):
+    measure: bool = False
+
+
+class LinkTable(MetricsTable):
+    between: Pair
+    id: int | None = None
+    tags: list[str] = Field(default_factory=list)
+    measure: bool | None = None
+    reverse: MetricsTable | None = None
+
+
+class RouterTable(Table):
+    latitude: float | None = None
+    longitude: float | None = None
+    address: str | None = None
+    prefixes: list[str] = Field(default_factory=list)
+
+
+class ClassTable(Table):
+    optimize: list[str] | None = None
+    algebra: str | None = None
+    algorithm: str | None = None
+    multipath: str = "off"
+    exclude: list[str] = Field(default_factory=list)
+    dscp: list[str | int] = Field(default_factory=list)
+
+
+class DemandTable(Table):
+    source: Name
+    destination: Name
+    bandwidth: Bandwidth
+
+
+class TimersTable(Table):
+    hello_s: Annotated[float, seconds("hello")] = Field(0, alias="hello")
+    dead_s: Annotated[float, seconds("dead")] = Field(0, alias="dead")
+    max_age_s: Annotated[float, seconds("max_age")] = Field(0, alias="max_age")
+
+
+class AdmissionTable(Table):
+    threshold: Annotated[float, _quantity(units.parse_fraction, "threshold")] = 0
+    hold_down_s: Annotated[float, seconds("hold_down")] = Field(0, alias="hold_down")
+
+
+class SharedTables(Table):
+    """What a network file and a router config have in common."""
+
+    version: Version = FORMAT_VERSION
+    classes: dict[str, ClassTable] = Field(default_factory=dict)
+    timers: TimersTable = Field(default_factory=TimersTable.model_construct)
+    admission: AdmissionTable = Field(default_factory=AdmissionTable.model_construct)
+
+    def settings(self, source: str) -> tuple[tuple[TrafficClass, ...], Timers, Admission]:
+        classes = {"default": DEFAULT_CLASSES[0]}
+        for name, table in self.classes.items():
+            with located(f"{source}, class {quoted(name)}"):
+                classes[name] = _traffic_class(name, table)
+        with located(f"{source}, timers"):
+            timers = Timers(**self.timers.given())
+        chosen = tuple(classes.values()) if self.classes else DEFAULT_CLASSES
+        return chosen, timers, Admission(**self.admission.given())
+
+
+class NetworkFile(SharedTables):
+    name: Name | None = None
+    defaults: DefaultsTable = Field(default_factory=DefaultsTable.model_construct)
+    routers: dict[str, RouterTable] = Field(default_factory=dict)
+    links: list[LinkTable] = Field(default_factory=list)
+    demands: list[DemandTable] = Field(default_factory=list)
+
+
+_T = TypeVar("_T", bound=Table)
+_SINGULAR = {"links": "link", "routers": "router", "classes": "class", "demands": "demand", "steps": "step"}
+
+
+def validate(table: type[_T], data: Mapping[str, Any], source: str) -> _T:
+    """Check `data`, and word the first fault as "file, place: cause"."""
+    try:
+        return table.model_validate(dict(data))
+    except ValidationError as errors:
+        error = errors.errors(include_url=False)[0]
+    steps = list(error["loc"])
+    place = [source]
+    if len(steps) > 1 and steps[0] in _SINGULAR:
+        section, key, *steps = steps
+        place.append(_entry(str(section), key, data[str(section)][key]))
+    keys = [step for step in steps if isinstance(step, str)]
+    if error["type"] == "value_error":
+        cause = str(error["ctx"]["error"])
+        place += [key for key in keys if not cause.startswith(key)]
+    elif error["type"] == "missing":
+        cause = f"{'.'.join(keys)} is missing"
+    elif error["type"] in ("too_short", "too_long"):
+        cause = f'{keys[-1]} needs two router names, like ["a", "b"]'
+    else:
+        wanted = "should be a table" if error["type"] in ("model_type", "dict_type") else error["msg"]
+        cause = f"{'.'.join(keys) or 'it'} {wanted.removeprefix('Input ')}, not {quoted(error['input'])}"
+    raise InputError(f"{', '.join(place)}: {cause}")
+
+
+def _entry(section: str, key: int | str, value: object) -> str:
+    if isinstance(key, str):
+        return f"{_SINGULAR[section]} {quoted(key)}"
+    ends = value.get("between") if isinstance(value, dict) else None
+    detail = f" ({'-'.join(quoted(end)[1:-1] for end in ends[:2])})" if isinstance(ends, list) else ""
+    return f"{_SINGULAR[section]} {key + 1}{detail}"
+
+
+def _traffic_class(name: str, table: ClassTable) -> TrafficClass:
+    check_name(name, "class")
+    check_tags(frozenset(table.exclude))
+    if (table.optimize is None) == (table.algebra is None):
+        raise InputError('give either optimize, like ["delay"], or the name of a custom algebra')
+    criteria = tuple(table.optimize or ())
+    algorithm = natural_algorithm(criteria) if table.algorithm is None else table.algorithm
+    dscp = tuple(map(parse_dscp, table.dscp))
+    return TrafficClass(
+        name, criteria, algorithm, table.multipath, frozenset(table.exclude), dscp, table.algebra
+    )
+
+
+def parse_prefix(text: str) -> Prefix:
+    try:
+        return ip_network(text)
+    except ValueError:
+        hint = 'write one like "10.1.0.0/24" or "fd00:1::/64", with no host bits set'
+        raise InputError(f"{quoted(text)} is not a prefix; {hint}") from None
+
+
+def build_network(data: Mapping[str, Any], source: str, default_name: str) -> Network:
+    """Turn the contents of a network file into a `Network`. `source` names the file in messages."""
+    file = validate(NetworkFile, data, source)
+    classes, timers, admission = file.settings(source)
+    routers: dict[str, Router] = {}
+    for name, table in file.routers.items():
+        with located(f"{source}, router {quoted(name)}"):
+            prefixes = tuple(map(parse_prefix, table.prefixes))
+            routers[name] = Router(name, table.latitude, table.longitude, table.address, prefixes)
+    defaults = file.defaults.over(Metrics())
+    links = []
+    for index, row in enumerate(file.links):
+        with located(f"{source}, {_entry('links', index, {'between': row.between})}"):
+            routers.update({end: Router(end) for end in row.between if end not in routers})
+            forward = row.over(defaults)
+            reverse = row.reverse.over(forward) if row.reverse else forward
+            measure = file.defaults.measure if row.measure is None else row.measure
+            a, b = row.between
+            link_id = index + 1 if row.id is None else row.id
+            links.append(Link(link_id, a, b, forward, reverse, frozenset(row.tags), measure))
+    demands = tuple(Demand(row.source, row.destination, row.bandwidth) for row in file.demands)
+    with located(source):
+        name = default_name if file.name is None else file.name
+        return Network(name, tuple(routers.values()), tuple(links), classes, demands, timers, admission)
