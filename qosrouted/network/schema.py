@@ -3,7 +3,8 @@
 Router configs and scenarios are made of the same tables, and get their messages from `validate` too.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from functools import partial
 from ipaddress import ip_network
 from typing import Annotated, Any, TypeVar
@@ -12,7 +13,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 
 from qosrouted.network import units
 from qosrouted.network.classes import DEFAULT_CLASSES, TrafficClass, natural_algorithm, parse_dscp
-from qosrouted.network.errors import InputError, located, quoted, unknown
+from qosrouted.network.errors import InputError, quoted, unknown
 from qosrouted.network.model import (
     Admission,
     Demand,
@@ -28,6 +29,24 @@ from qosrouted.network.model import (
 
 FORMAT_VERSION = 1
 
+Keys = tuple[str | int, ...]
+
+
+class KeyedError(InputError):
+    """An error that knows which key is at fault, so that whoever has the text can add its line."""
+
+    def __init__(self, message: str, keys: Keys = ()) -> None:
+        super().__init__(message)
+        self.keys = keys
+
+
+@contextmanager
+def _at(place: str, *keys: str | int) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise KeyedError(f"{place}: {error}", keys) from None
+
 
 def _quantity(parse: Callable[..., object], what: str) -> BeforeValidator:
     return BeforeValidator(lambda value: parse(value, what))
@@ -35,6 +54,10 @@ def _quantity(parse: Callable[..., object], what: str) -> BeforeValidator:
 
 def _whole_number_as_name(value: object) -> object:
     return str(value) if type(value) is int else value
+
+
+def _code_point(value: object) -> int:
+    return parse_dscp(value if type(value) is int else str(value))
 
 
 def _supported_version(value: object) -> object:
@@ -62,7 +85,7 @@ class Table(BaseModel):
             known = [field.alias or name for name, field in cls.model_fields.items()]
             for key in data:
                 if key not in known:
-                    raise unknown("key", str(key), known)
+                    raise KeyedError(str(unknown("key", str(key), known)), (str(key),))
         return data
 
     def given(self) -> dict[str, Any]:
@@ -109,7 +132,7 @@ class ClassTable(Table):
     algorithm: str | None = None
     multipath: str = "off"
     exclude: list[str] = Field(default_factory=list)
-    dscp: list[str | int] = Field(default_factory=list)
+    dscp: list[Annotated[int, BeforeValidator(_code_point)]] = Field(default_factory=list)
 
 
 class DemandTable(Table):
@@ -140,9 +163,9 @@ class SharedTables(Table):
     def settings(self, source: str) -> tuple[tuple[TrafficClass, ...], Timers, Admission]:
         classes = {"default": DEFAULT_CLASSES[0]}
         for name, table in self.classes.items():
-            with located(f"{source}, class {quoted(name)}"):
+            with _at(f"{source}, class {quoted(name)}", "classes", name):
                 classes[name] = _traffic_class(name, table)
-        with located(f"{source}, timers"):
+        with _at(f"{source}, timers", "timers"):
             timers = Timers(**self.timers.given())
         chosen = tuple(classes.values()) if self.classes else DEFAULT_CLASSES
         return chosen, timers, Admission(**self.admission.given())
@@ -166,14 +189,17 @@ def validate(table: type[_T], data: Mapping[str, Any], source: str) -> _T:
         return table.model_validate(dict(data))
     except ValidationError as errors:
         error = errors.errors(include_url=False)[0]
-    steps = list(error["loc"])
+    fault = error["loc"]
+    steps = list(fault)
     place = [source]
     if len(steps) > 1 and steps[0] in _SINGULAR:
         section, key, *steps = steps
         place.append(_entry(str(section), key, data[str(section)][key]))
     keys = [step for step in steps if isinstance(step, str)]
     if error["type"] == "value_error":
-        cause = str(error["ctx"]["error"])
+        raised = error["ctx"]["error"]
+        cause = str(raised)
+        fault += raised.keys if isinstance(raised, KeyedError) else ()
         place += [key for key in keys if not cause.startswith(key)]
     elif error["type"] == "missing":
         cause = f"{'.'.join(keys)} is missing"
@@ -182,7 +208,7 @@ def validate(table: type[_T], data: Mapping[str, Any], source: str) -> _T:
     else:
         wanted = "should be a table" if error["type"] in ("model_type", "dict_type") else error["msg"]
         cause = f"{'.'.join(keys) or 'it'} {wanted.removeprefix('Input ')}, not {quoted(error['input'])}"
-    raise InputError(f"{', '.join(place)}: {cause}")
+    raise KeyedError(f"{', '.join(place)}: {cause}", fault)
 
 
 def _entry(section: str, key: int | str, value: object) -> str:
@@ -200,7 +226,7 @@ def _traffic_class(name: str, table: ClassTable) -> TrafficClass:
         raise InputError('give either optimize, like ["delay"], or the name of a custom algebra')
     criteria = tuple(table.optimize or ())
     algorithm = natural_algorithm(criteria) if table.algorithm is None else table.algorithm
-    dscp = tuple(map(parse_dscp, table.dscp))
+    dscp = tuple(table.dscp)
     return TrafficClass(
         name, criteria, algorithm, table.multipath, frozenset(table.exclude), dscp, table.algebra
     )
@@ -220,21 +246,30 @@ def build_network(data: Mapping[str, Any], source: str, default_name: str) -> Ne
     classes, timers, admission = file.settings(source)
     routers: dict[str, Router] = {}
     for name, table in file.routers.items():
-        with located(f"{source}, router {quoted(name)}"):
+        with _at(f"{source}, router {quoted(name)}", "routers", name):
             prefixes = tuple(map(parse_prefix, table.prefixes))
             routers[name] = Router(name, table.latitude, table.longitude, table.address, prefixes)
     defaults = file.defaults.over(Metrics())
-    links = []
+    links: dict[int, Link] = {}
     for index, row in enumerate(file.links):
-        with located(f"{source}, {_entry('links', index, {'between': row.between})}"):
+        with _at(f"{source}, {_entry('links', index, {'between': row.between})}", "links", index):
             routers.update({end: Router(end) for end in row.between if end not in routers})
             forward = row.over(defaults)
             reverse = row.reverse.over(forward) if row.reverse else forward
             measure = file.defaults.measure if row.measure is None else row.measure
             a, b = row.between
             link_id = index + 1 if row.id is None else row.id
-            links.append(Link(link_id, a, b, forward, reverse, frozenset(row.tags), measure))
+            if link_id in links:
+                raise InputError(f"two links have id {link_id}; one without an id has its place in the file")
+            links[link_id] = Link(link_id, a, b, forward, reverse, frozenset(row.tags), measure)
+    for index, demand in enumerate(file.demands):
+        for end in (demand.source, demand.destination):
+            if end not in routers:
+                with _at(f"{source}, demand {index + 1}", "demands", index):
+                    raise unknown("router", end, routers)
     demands = tuple(Demand(row.source, row.destination, row.bandwidth) for row in file.demands)
-    with located(source):
+    with _at(source):
         name = default_name if file.name is None else file.name
-        return Network(name, tuple(routers.values()), tuple(links), classes, demands, timers, admission)
+        return Network(
+            name, tuple(routers.values()), tuple(links.values()), classes, demands, timers, admission
+        )

@@ -7,7 +7,8 @@ from decimal import Decimal
 from qosrouted.network import limits
 from qosrouted.network.errors import InputError, quoted
 
-_QUANTITY = re.compile(r"([-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]{1,3})?)\s*(.*)", re.DOTALL)
+_NUMBER = re.compile(r"[-+]?(?:[0-9]++\.?[0-9]*+|\.[0-9]++)(?:[eE][-+]?[0-9]{1,3})?")
+_QUANTITY = re.compile(rf"({_NUMBER.pattern})\s*(.*)", re.DOTALL)
 _MICROSECONDS = {
     **dict.fromkeys(["ns", "nsec"], Decimal("0.001")),
     **dict.fromkeys(["us", "μs", "usec", "μsec", "microsecond", "microseconds"], Decimal(1)),
@@ -18,6 +19,24 @@ _MICROSECONDS = {
 _RATE = re.compile(r"([kmgtp]?)(?:(?:b|bits?)(?:/s|/sec|ps)?)?")
 _BYTE_RATE = re.compile(r"[kmgtpKMGTP]?i?(?:B(?:/[sS]|/sec|ps)?|(?i:bytes?).*)")
 _PREFIXES = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12, "p": 10**15}
+
+
+def is_bare(text: str) -> bool:
+    """Whether this is a number with no unit."""
+    return _NUMBER.fullmatch(text) is not None
+
+
+def is_zero(text: str) -> bool:
+    return is_bare(text) and float(text) == 0
+
+
+def is_duration_unit(unit: str) -> bool:
+    return unit.casefold() in _MICROSECONDS
+
+
+def is_bandwidth_unit(unit: str) -> bool:
+    """Units of bytes count, so that they reach `parse_bandwidth_bps` and are refused by name."""
+    return bool(_RATE.fullmatch(unit.lower()) or _BYTE_RATE.fullmatch(unit))
 
 
 def _split(value: object, what: str, example: str) -> tuple[Decimal, str]:
@@ -90,6 +109,21 @@ def parse_cost(value: object, what: str = "cost") -> int:
     if unit or number > limits.COST or number != int(number):
         raise InputError(f"{what} {quoted(value)} must be a whole number from 0 to {limits.COST}")
     return int(number)
+
+
+def parse_weight(value: object, what: str = "cost") -> Decimal:
+    """Read a cost that may be a fraction, as other formats allow."""
+    number, unit = _split(value, what, "10")
+    if unit or number > limits.COST:
+        raise InputError(f"{what} {quoted(value)} must be a number from 0 to {limits.COST}")
+    return number
+
+
+def parse_degrees(value: object, what: str) -> float:
+    text = str(value).strip()
+    if not is_bare(text):
+        raise InputError(f'{what} {quoted(value)} is not understood; write it like "-9.14"')
+    return float(text)
 
 
 def to_log_loss(fraction: float) -> int:

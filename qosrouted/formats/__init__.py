@@ -1,0 +1,18 @@
+"""Files in and out. Every reader returns the same `Network`. It may import `paths` and `network`.
+
+read.py           tells the formats apart, and imports only the reader that it needs
+reading.py        what a reader is given, and what it returns
+source.py         from a path to text: size, encoding, line ends
+builder.py        from a foreign graph to a network: names, directions, defaults
+attributes.py     what the attributes of nodes and edges mean, and in which unit
+geography.py      delay from coordinates
+nested.py         what TOML and JSON share: limits on values, and the line of a key
+markup.py         XML as a tree with line numbers, with no entities
+toml.py, json.py, graphml.py, gml.py, table.py, repetita.py, rocketfuel.py, sndlib.py, pareto.py
+                  one reader each
+graphs.py         networkx graphs
+write.py          a network as TOML, GraphML or JSON
+generate.py       rings, grids, fat trees and Waxman graphs
+router_config.py  the config of one router
+scenario.py       the steps of a simulation
+"""

@@ -1,0 +1,119 @@
+"""JSON: what `convert --json` prints, and the node-link form of networkx and D3."""
+
+import json
+from collections import Counter
+from collections.abc import Iterator
+from typing import Any
+
+from qosrouted.formats.builder import Builder
+from qosrouted.formats.nested import TOO_DEEP, TOO_LONG, check_values, key_lines, read_tables
+from qosrouted.formats.reading import Hints, Reading
+from qosrouted.formats.source import Source
+from qosrouted.network.errors import InputError, located, quoted
+
+# Our JSON is the network file, but for the units, which stand in the keys.
+_UNIT_IN_KEY = {
+    "delay_us": "us",
+    "jitter_us": "us",
+    "bandwidth_bps": "bps",
+    **dict.fromkeys(["hello_s", "dead_s", "max_age_s", "hold_down_s"], "s"),
+}
+
+
+def read(source: Source, hints: Hints) -> Reading:
+    document = _parse(source)
+    if not isinstance(document, dict) or not document.keys() & {"nodes", "routers", "links"}:
+        raise InputError(f'{source.name}: expected an object with "links", and "nodes" or "routers"')
+    if "nodes" in document:
+        return _read_node_link(document, source, hints)
+    with located(source.name):
+        tables = {key: _as_table(key, value) for key, value in document.items()}
+    return read_tables(tables, source, hints)
+
+
+def _parse(source: Source) -> object:
+    try:
+        with located(source.name):
+            document = json.loads(source.text, object_pairs_hook=_without_repeats)
+            check_values(document)
+    except json.JSONDecodeError as error:
+        cause = error.msg[0].lower() + error.msg[1:].removesuffix(" at")
+        raise InputError(
+            f"{source.at(error.lineno)}: not valid JSON: {cause} at column {error.colno}"
+        ) from None
+    except RecursionError:
+        raise InputError(f"{source.name}: {TOO_DEEP}") from None
+    except InputError:
+        raise
+    except ValueError:
+        raise InputError(f"{source.name}: {TOO_LONG}") from None
+    return document
+
+
+def _without_repeats(pairs: list[tuple[str, object]]) -> dict[str, object]:
+    found = dict(pairs)
+    if len(found) < len(pairs):
+        repeated = Counter(key for key, _ in pairs).most_common(1)[0][0]
+        raise InputError(f"an object has the key {quoted(repeated)} twice")
+    return found
+
+
+def _as_table(section: str, value: object) -> object:
+    if section not in ("routers", "classes"):
+        return _with_units(value)
+    if not isinstance(value, list):
+        return value
+    if not all(isinstance(entry, dict) and "name" in entry for entry in value):
+        raise InputError(f'each of the {section} must be an object with a "name"')
+    with located(section):
+        return _without_repeats([(str(entry.pop("name")), entry) for entry in value])
+
+
+def _with_units(value: object) -> object:
+    if isinstance(value, list):
+        return [_with_units(inner) for inner in value]
+    if not isinstance(value, dict):
+        return value
+    return _without_repeats(
+        [
+            (key.rpartition("_")[0], f"{inner}{_UNIT_IN_KEY[key]}")
+            if key in _UNIT_IN_KEY
+            else (key, _with_units(inner))
+            for key, inner in value.items()
+            if inner is not None
+        ]
+    )
+
+
+def _read_node_link(document: dict[str, Any], source: Source, hints: Hints) -> Reading:
+    sections = [key for key in ("links", "edges") if key in document]
+    if len(sections) != 1:
+        raise InputError(f'{source.name}: beside "nodes" there must be either "links" or "edges"')
+    lines = {keys: line for keys, line in key_lines(source.text) if len(keys) <= 2}
+
+    def entries(section: str) -> Iterator[tuple[str, dict[str, Any]]]:
+        line = lines.get((section,), 1)
+        if not isinstance(document[section], list):
+            raise InputError(f'{source.at(line)}: "{section}" must be an array')
+        for index, entry in enumerate(document[section]):
+            place = f"{source.at(lines.get((section, index), line))}, {section[:-1]} {index + 1}"
+            if not isinstance(entry, dict):
+                raise InputError(f"{place}: expected an object, not {quoted(entry)}")
+            yield place, entry
+
+    builder = Builder(source.name, hints)
+    keys: list[str] = []
+    for place, node in entries("nodes"):
+        keys.append(str(node.get("id", node.get("name", len(keys)))))
+        builder.router(place, keys[-1], node)
+    by_position = not any("id" in node for node in document["nodes"])
+    directed = str(document.get("directed")).lower() in ("true", "1")
+    for place, link in entries(sections[0]):
+        if "source" not in link or "target" not in link:
+            raise InputError(f'{place}: it needs a "source" and a "target"')
+        a, b = (
+            keys[end] if by_position and type(end) is int and 0 <= end < len(keys) else str(end)
+            for end in (link.pop("source"), link.pop("target"))
+        )
+        builder.link(place, a, b, link, directed)
+    return builder.finish(source.stem)

@@ -1,0 +1,112 @@
+"""From a path to text. This is the one place that knows about sizes, encodings and line ends."""
+
+import codecs
+import os
+import re
+import stat
+from dataclasses import dataclass
+from pathlib import Path, PurePath
+
+from qosrouted.network import limits
+from qosrouted.network.errors import InputError, printable, quoted
+
+_MARKS = (  # UTF-32 first, for its little-endian mark starts with that of UTF-16
+    (codecs.BOM_UTF32_LE, "utf-32-le"),
+    (codecs.BOM_UTF32_BE, "utf-32-be"),
+    (codecs.BOM_UTF16_LE, "utf-16-le"),
+    (codecs.BOM_UTF16_BE, "utf-16-be"),
+)
+_DECLARED = re.compile(
+    rb"""\s*<\?xml[^>]{1,80}encoding\s*=\s*["']((?:iso|windows|cp|latin|mac|shift|euc|gb|big|koi)[\w-]+)""",
+    re.IGNORECASE,
+)
+_BINARY = re.compile("[\x00-\x08\x0e-\x19\ud800-\udfff]")
+_PACKED = {
+    b"PK\x03\x04": "a workbook or a zip archive; save the sheet as CSV, or unpack it",
+    b"\xd0\xcf\x11\xe0": "a workbook; save the sheet as CSV",
+    b"\x1f\x8b": "compressed with gzip; unpack it first",
+}
+
+
+@dataclass(frozen=True, slots=True)
+class Source:
+    """The text of a file, with "\\n" for every line end."""
+
+    name: str
+    text: str
+    notes: tuple[str, ...] = ()
+    companion: "Source | None" = None  # the second file of a format that has two
+
+    @property
+    def stem(self) -> str:
+        """The name of a network that gives itself none."""
+        return PurePath(self.name).stem.strip()[:60] or "network"
+
+    def at(self, line: int) -> str:
+        return f"{self.name}, line {line}"
+
+    def rows(self) -> list[tuple[str, list[str]]]:
+        """The place and the words of each line that is neither blank nor a comment."""
+        lines = enumerate(map(str.split, self.text.split("\n")), 1)
+        return [(self.at(number), words) for number, words in lines if words and words[0][0] != "#"]
+
+
+def load(path: Path, encoding: str | None = None) -> Source:
+    name = printable(str(path))
+    try:
+        mode = path.stat().st_mode
+        if not stat.S_ISREG(mode):  # opening a pipe would wait for a writer
+            kind = "a folder" if stat.S_ISDIR(mode) else "a pipe, socket or device"
+            raise InputError(f"{name}: this is {kind}, not a file")
+        with path.open("rb") as file:
+            data = file.read(min(os.fstat(file.fileno()).st_size, limits.FILE_BYTES) + 1)
+    except OSError as error:
+        raise InputError(f"{name}: {(error.strerror or 'cannot be read').lower()}") from None
+    return decode(data, name, encoding)
+
+
+def decode(data: bytes, filename: str, encoding: str | None = None) -> Source:
+    name = printable(filename)
+    if len(data) > limits.FILE_BYTES:
+        raise InputError(f"{name}: the file is larger than the limit of {limits.FILE_BYTES >> 20} MiB")
+    for magic, what in _PACKED.items():
+        if data.startswith(magic):
+            raise InputError(f"{name}: this is {what}")
+    known = _marked(data) or encoding or _evident(data)
+    text = _decoded(data, known or "windows-1252", name)
+    text = text.lstrip("\ufeff").removesuffix("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+    if junk := _BINARY.search(text):
+        line = text.count("\n", 0, junk.start()) + 1
+        raise InputError(f"{name}, line {line}: {quoted(junk[0])} is binary data, not text")
+    guess = f"{name} is not UTF-8, so it was read as Windows-1252; --encoding names another"
+    return Source(name, text, () if known else (guess,))
+
+
+def _marked(data: bytes) -> str | None:
+    return next((encoding for mark, encoding in _MARKS if data.startswith(mark)), None)
+
+
+def _evident(data: bytes) -> str | None:
+    """The encoding that the bytes themselves show. Text is hardly ever valid UTF-8 by chance."""
+    head = data[:400]
+    for zeros, encoding in ((head[1::2], "utf-16-le"), (head[::2], "utf-16-be")):
+        if zeros.count(0) > len(head) / 4 and len(data) % 2 == 0:
+            return encoding
+    try:
+        data.decode()
+    except UnicodeDecodeError:
+        if not data.startswith(codecs.BOM_UTF8):
+            declared = _DECLARED.match(head)
+            return declared[1].decode() if declared else None
+    return "utf-8"
+
+
+def _decoded(data: bytes, encoding: str, name: str) -> str:
+    try:
+        return data.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        cause = f"this is not {encoding} text; if it is text at all, name its encoding with --encoding"
+        raise InputError(f"{name}, line {line}: {cause}") from None
+    except (LookupError, ValueError):
+        raise InputError(f"{name}: unknown encoding {quoted(encoding)}; try utf-8 or cp1252") from None

@@ -1,0 +1,311 @@
+"""A network as TOML, JSON or GraphML, each of which reads back."""
+
+import json
+import re
+from collections.abc import Iterable, Mapping
+from html import escape
+from typing import NotRequired, TypedDict
+
+from qosrouted.network.classes import DEFAULT_CLASSES, DSCP, TrafficClass, natural_algorithm
+from qosrouted.network.model import Admission, Link, Metrics, Network, Router, Timers
+from qosrouted.network.schema import FORMAT_VERSION
+from qosrouted.network.units import format_bandwidth, format_delay, format_fraction, from_log_loss
+
+_BARE_KEY = re.compile(r"[A-Za-z0-9_-]+")
+_DSCP_NAMES = {code: name for name, code in reversed(DSCP.items())}
+
+
+def to_toml(network: Network) -> str:
+    lines = [f"version = {FORMAT_VERSION}", f"name = {toml_string(network.name)}"]
+    lines += settings_lines(network.classes, network.timers, network.admission)
+    linked = dict.fromkeys(end for link in network.links for end in (link.a, link.b))
+    if tuple(map(Router, linked)) != network.routers:  # the links alone would not give the same routers
+        lines += ["", "[routers]", *map(_router_line, network.routers)]
+    for position, link in enumerate(network.links, 1):
+        lines += ["", "[[links]]", *_link_lines(link, position)]
+    for demand in network.demands:
+        lines += ["", "[[demands]]", f"source = {toml_string(demand.source)}"]
+        lines.append(f"destination = {toml_string(demand.destination)}")
+        lines.append(f'bandwidth = "{format_bandwidth(demand.bandwidth_bps)}"')
+    return "\n".join(lines) + "\n"
+
+
+def toml_string(text: str) -> str:
+    """Quote text. TOML takes the escapes of JSON, and wants one for DEL too."""
+    return json.dumps(text, ensure_ascii=False).replace("\x7f", "\\u007f")
+
+
+def metric_lines(metrics: Metrics) -> list[str]:
+    """The delay and the bandwidth, and the other metrics where they are not the built-in ones."""
+    built_in = _every_metric(Metrics())
+    lines = _every_metric(metrics)
+    return lines[:2] + [line for line in lines[2:] if line not in built_in]
+
+
+def settings_lines(classes: tuple[TrafficClass, ...], timers: Timers, admission: Admission) -> list[str]:
+    """The tables of whichever of these are not the default, each after a blank line."""
+    lines = []
+    if classes != DEFAULT_CLASSES:
+        for cls in classes:
+            lines += ["", f"[classes.{_key(cls.name)}]", *_class_lines(cls)]
+    if timers != Timers():
+        lines += ["", "[timers]", f"hello = {_duration(timers.hello_s)}"]
+        lines += [f"dead = {_duration(timers.dead_s)}", f"max_age = {_duration(timers.max_age_s)}"]
+    if admission != Admission():
+        lines += ["", "[admission]", f'threshold = "{format_fraction(admission.threshold)}"']
+        lines.append(f"hold_down = {_duration(admission.hold_down_s)}")
+    return lines
+
+
+def _key(text: str) -> str:
+    return text if _BARE_KEY.fullmatch(text) else toml_string(text)
+
+
+def _array(items: Iterable[object]) -> str:
+    return f"[{', '.join(toml_string(str(item)) for item in items)}]"
+
+
+def _inline(lines: list[str]) -> str:
+    return f"{{ {', '.join(lines)} }}" if lines else "{}"
+
+
+def _duration(seconds: float) -> str:
+    return f'"{format_delay(round(seconds * 1e6))}"'
+
+
+def _every_metric(metrics: Metrics) -> list[str]:
+    return [
+        f'delay = "{format_delay(metrics.delay_us)}"',
+        f'bandwidth = "{format_bandwidth(metrics.bandwidth_bps)}"',
+        f'loss = "{format_fraction(from_log_loss(metrics.log_loss))}"',
+        f'jitter = "{format_delay(metrics.jitter_us)}"',
+        f"cost = {metrics.cost}",
+    ]
+
+
+def _class_lines(cls: TrafficClass) -> list[str]:
+    lines = [f"algebra = {toml_string(cls.algebra)}" if cls.algebra else f"optimize = {_array(cls.optimize)}"]
+    if cls.algorithm != natural_algorithm(cls.optimize):
+        lines.append(f'algorithm = "{cls.algorithm}"')
+    if cls.multipath != "off":
+        lines.append(f'multipath = "{cls.multipath}"')
+    if cls.exclude:
+        lines.append(f"exclude = {_array(sorted(cls.exclude))}")
+    if cls.dscp:
+        lines.append(f"dscp = {json.dumps([_DSCP_NAMES.get(code, code) for code in cls.dscp])}")
+    return lines
+
+
+def _router_line(router: Router) -> str:
+    lines = []
+    if router.latitude is not None:
+        lines += [f"latitude = {router.latitude}", f"longitude = {router.longitude}"]
+    if router.address is not None:
+        lines.append(f"address = {toml_string(router.address)}")
+    if router.prefixes:
+        lines.append(f"prefixes = {_array(router.prefixes)}")
+    return f"{_key(router.name)} = {_inline(lines)}"
+
+
+def _link_lines(link: Link, position: int) -> list[str]:
+    lines = [f"between = {_array([link.a, link.b])}"]
+    if link.id != position:
+        lines.append(f"id = {link.id}")
+    lines += metric_lines(link.forward)
+    if link.tags:
+        lines.append(f"tags = {_array(sorted(link.tags))}")
+    if link.measure:
+        lines.append("measure = true")
+    if link.reverse != link.forward:
+        forward = _every_metric(link.forward)
+        lines.append(f"reverse = {_inline([m for m in _every_metric(link.reverse) if m not in forward])}")
+    return lines
+
+
+class MetricsJson(TypedDict):
+    delay_us: int
+    bandwidth_bps: int
+    loss: float
+    jitter_us: int
+    cost: int
+
+
+class LinkJson(MetricsJson):
+    between: list[str]
+    id: int
+    tags: list[str]
+    measure: bool
+    reverse: NotRequired[MetricsJson]
+
+
+class RouterJson(TypedDict):
+    name: str
+    latitude: NotRequired[float]
+    longitude: NotRequired[float]
+    address: NotRequired[str]
+    prefixes: NotRequired[list[str]]
+
+
+class ClassJson(TypedDict):
+    name: str
+    optimize: NotRequired[list[str]]
+    algebra: NotRequired[str]
+    algorithm: str
+    multipath: str
+    exclude: list[str]
+    dscp: list[int]
+
+
+class DemandJson(TypedDict):
+    source: str
+    destination: str
+    bandwidth_bps: int
+
+
+class NetworkJson(TypedDict):
+    version: int
+    name: str
+    routers: list[RouterJson]
+    links: list[LinkJson]
+    classes: list[ClassJson]
+    demands: list[DemandJson]
+    timers: dict[str, float]
+    admission: dict[str, float]
+
+
+def to_json(network: Network) -> NetworkJson:
+    timers, admission = network.timers, network.admission
+    return {
+        "version": FORMAT_VERSION,
+        "name": network.name,
+        "routers": list(map(_router_json, network.routers)),
+        "links": list(map(_link_json, network.links)),
+        "classes": list(map(_class_json, network.classes)),
+        "demands": [
+            {"source": d.source, "destination": d.destination, "bandwidth_bps": d.bandwidth_bps}
+            for d in network.demands
+        ],
+        "timers": {"hello_s": timers.hello_s, "dead_s": timers.dead_s, "max_age_s": timers.max_age_s},
+        "admission": {"threshold": admission.threshold, "hold_down_s": admission.hold_down_s},
+    }
+
+
+def _metrics_json(metrics: Metrics) -> MetricsJson:
+    return {
+        "delay_us": metrics.delay_us,
+        "bandwidth_bps": metrics.bandwidth_bps,
+        "loss": from_log_loss(metrics.log_loss),
+        "jitter_us": metrics.jitter_us,
+        "cost": metrics.cost,
+    }
+
+
+def _link_json(link: Link) -> LinkJson:
+    entry: LinkJson = {
+        "between": [link.a, link.b],
+        "id": link.id,
+        **_metrics_json(link.forward),
+        "tags": sorted(link.tags),
+        "measure": link.measure,
+    }
+    if link.reverse != link.forward:
+        entry["reverse"] = _metrics_json(link.reverse)
+    return entry
+
+
+def _router_json(router: Router) -> RouterJson:
+    entry: RouterJson = {"name": router.name}
+    if router.latitude is not None and router.longitude is not None:
+        entry["latitude"], entry["longitude"] = router.latitude, router.longitude
+    if router.address is not None:
+        entry["address"] = router.address
+    if router.prefixes:
+        entry["prefixes"] = list(map(str, router.prefixes))
+    return entry
+
+
+def _class_json(cls: TrafficClass) -> ClassJson:
+    entry: ClassJson = {
+        "name": cls.name,
+        "algorithm": cls.algorithm,
+        "multipath": cls.multipath,
+        "exclude": sorted(cls.exclude),
+        "dscp": list(cls.dscp),
+    }
+    if cls.algebra is None:
+        entry["optimize"] = list(cls.optimize)
+    else:
+        entry["algebra"] = cls.algebra
+    return entry
+
+
+_METRIC_TYPES = {
+    "delay_us": "long",
+    "bandwidth_bps": "long",
+    "loss": "double",
+    "jitter_us": "long",
+    "cost": "long",
+}
+_GRAPHML_KEYS = {
+    "graph": {"name": "string"},
+    "node": {
+        "latitude": "double",
+        "longitude": "double",
+        "qosrouted_address": "string",
+        "qosrouted_prefixes": "string",
+    },
+    "edge": {
+        **_METRIC_TYPES,
+        **{f"reverse_{key}": kind for key, kind in _METRIC_TYPES.items()},
+        "tags": "string",
+        "qosrouted_id": "long",
+        "qosrouted_measure": "boolean",
+    },
+}
+
+
+def to_graphml(network: Network) -> str:
+    """The routers and links. GraphML has no place for classes, demands or timers."""
+    lines = [
+        '<?xml version="1.0" encoding="UTF-8"?>',
+        '<graphml xmlns="http://graphml.graphdrawing.org/xmlns">',
+    ]
+    for owner, keys in _GRAPHML_KEYS.items():
+        for key, kind in keys.items():
+            lines.append(f'  <key id="{key}" for="{owner}" attr.name="{key}" attr.type="{kind}"/>')
+    lines += ['  <graph edgedefault="undirected">', f'    <data key="name">{escape(network.name)}</data>']
+    for router in network.routers:
+        lines += [f'    <node id="{escape(router.name)}">', *_data_lines(_node_data(router)), "    </node>"]
+    for link in network.links:
+        opening = f'    <edge source="{escape(link.a)}" target="{escape(link.b)}">'
+        lines += [opening, *_data_lines(_edge_data(link)), "    </edge>"]
+    return "\n".join([*lines, "  </graph>", "</graphml>", ""])
+
+
+def _node_data(router: Router) -> dict[str, object]:
+    return {
+        "latitude": router.latitude,
+        "longitude": router.longitude,
+        "qosrouted_address": router.address,
+        "qosrouted_prefixes": list(map(str, router.prefixes)) or None,
+    }
+
+
+def _edge_data(link: Link) -> dict[str, object]:
+    reverse = _metrics_json(link.reverse) if link.reverse != link.forward else {}
+    return {
+        **_metrics_json(link.forward),
+        **{f"reverse_{key}": value for key, value in reverse.items()},
+        "tags": sorted(link.tags) or None,
+        "qosrouted_id": link.id,
+        "qosrouted_measure": link.measure or None,
+    }
+
+
+def _data_lines(data: Mapping[str, object]) -> list[str]:
+    texts = {
+        key: value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
+        for key, value in data.items()
+        if value is not None
+    }
+    return [f'      <data key="{key}">{escape(text, quote=False)}</data>' for key, text in texts.items()]
