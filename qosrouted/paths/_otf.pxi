@@ -1,0 +1,99 @@
+# otf.py and trailing.py. A row of the queue is (weight..., touch, node).
+
+
+@cython.final
+cdef class Searcher:
+    """Old-touch-first from one source, and then backwards from any destination."""
+
+    cdef View view
+    cdef Queue queue
+    cdef int source
+    cdef array.array estimate  # each node's best row in the latest search
+    cdef array.array last, first  # the tree from the source
+    cdef array.array optimum, onward  # for searching backwards
+
+    def __cinit__(self, graph, usable, tuple criteria, int source):
+        self.view = View(graph, usable, criteria, source)
+        self.queue = Queue(self.view.width + 2)
+        self.queue.reserve(self.view.arcs // 2 + 1)  # doubled: a row for the root and for each arc
+        self.source = source
+        self.estimate, self.last, self.first = nones(self.view.size), nones(self.view.size), nones(self.view.size)
+        self.search(source, False)
+
+    cdef inline void search(self, int root, bint backwards) noexcept:
+        cdef View view = self.view
+        cdef Queue queue = self.queue
+        cdef int width = view.width, node, neighbor, arc, real
+        cdef int* estimate = ints(self.estimate)
+        cdef int* last = ints(self.last)
+        cdef int* first = ints(self.first)
+        cdef int64_t touch = 0
+        cdef int64_t* row = queue.draft()
+        cdef int64_t* previous = NULL
+        cdef int64_t* offer
+        cdef Py_ssize_t index
+
+        view.identity(row)
+        row[width], row[width + 1] = 0, root
+        estimate[root] = queue.push()
+        while queue.waiting:
+            index = queue.pop()
+            row = queue.row(index)
+            node = row[width + 1]
+            if estimate[node] != index:
+                continue
+            if backwards and node == self.source:
+                return
+            if previous == NULL or compare(row, previous, width + 1):
+                touch, previous = touch + 1, row
+            for arc in range(view.offset[node], view.offset[node + 1]):
+                real = view.twin[arc] if backwards else arc
+                if not view.usable[real]:
+                    continue
+                neighbor, offer = view.head[arc], queue.draft()
+                view.extend(row, real, offer)
+                if estimate[neighbor] != NONE and compare(offer, queue.row(estimate[neighbor]), width) >= 0:
+                    continue
+                if not backwards:
+                    last[neighbor], first[neighbor] = arc, arc if node == root else first[node]
+                elif self.on_an_optimal_path(neighbor, offer, root):
+                    ints(self.onward)[neighbor] = real
+                else:
+                    continue
+                offer[width], offer[width + 1] = touch, neighbor
+                estimate[neighbor] = queue.push()
+
+    cdef inline bint on_an_optimal_path(self, int node, const int64_t* onward, int destination) noexcept:
+        cdef int64_t whole[MOST_CRITERIA]
+        cdef int width = self.view.width
+        if node != self.source and ints(self.last)[node] == NONE:
+            return False
+        self.view.join(longs(self.optimum) + node * width, onward, whole)
+        return compare(whole, longs(self.optimum) + destination * width, width) <= 0
+
+    def tree(self):
+        return self.last, self.first
+
+    def trailing_path(self, int destination):
+        cdef int width = self.view.width, node
+        cdef int* estimate = ints(self.estimate)
+        cdef Py_ssize_t index
+        if not 0 <= destination < self.view.size:
+            raise IndexError(destination)
+        if ints(self.last)[destination] == NONE:
+            return []
+        if self.optimum is None:  # the queue still holds the search from the source
+            self.optimum = array.clone(LONGS, self.view.size * width + 1, False)
+            self.onward = nones(self.view.size)
+            for node in range(self.view.size):
+                if estimate[node] != NONE:
+                    memcpy(longs(self.optimum) + node * width, self.queue.row(estimate[node]), 8 * width)
+        for index in range(self.queue.count):
+            estimate[self.queue.row(index)[width + 1]] = NONE
+        self.queue.count = self.queue.waiting = 0
+        self.search(destination, True)
+        arcs, node = [], self.source
+        while node != destination:
+            arcs.append(ints(self.onward)[node])
+            node = self.view.head[ints(self.onward)[node]]
+        return arcs

@@ -1,0 +1,75 @@
+"""An algebra says what a link weighs, what a path weighs, and which of two paths is lighter."""
+
+from operator import add
+from typing import Any, Generic, Protocol, TypeVar
+
+from qosrouted.network.model import Metrics
+
+W = TypeVar("W")
+
+
+class Algebra(Protocol[W]):
+    """Implement this to route by a policy of your own. Weights must be hashable, and exact: no floats."""
+
+    @property
+    def identity(self) -> W:
+        """The weight of the empty path. No weight may be lighter."""
+
+    def weight(self, metrics: Metrics, tags: frozenset[str]) -> W:
+        """The weight of one direction of a link."""
+
+    def extend(self, first: W, second: W) -> W:
+        """The weight of one path followed by another."""
+
+    def rank(self, weight: W) -> Any:
+        """A sort key: the lighter weight has the smaller one."""
+
+
+Weight = tuple[int, ...]
+UNLIMITED_BPS = 2**62
+
+
+class Criteria:
+    """The algebra of a list of criteria, compared in order.
+
+    Bandwidth is stored negated, so that a smaller tuple is always the lighter one.
+    """
+
+    def __init__(self, names: tuple[str, ...]) -> None:
+        self.names = names
+        self.identity: Weight = tuple(-UNLIMITED_BPS if name == "bandwidth" else 0 for name in names)
+        self._operations = [max if name == "bandwidth" else add for name in names]
+
+    def weight(self, metrics: Metrics, tags: frozenset[str]) -> Weight:
+        values = {
+            "cost": metrics.cost,
+            "hops": 1,
+            "delay": metrics.delay_us,
+            "jitter": metrics.jitter_us,
+            "loss": metrics.log_loss,
+            "bandwidth": -metrics.bandwidth_bps,
+        }
+        return tuple([values[name] for name in self.names])
+
+    def extend(self, first: Weight, second: Weight) -> Weight:
+        return tuple([join(a, b) for join, a, b in zip(self._operations, first, second, strict=True)])
+
+    def rank(self, weight: Weight) -> Weight:
+        return weight
+
+
+class Backwards(Generic[W]):
+    """An algebra for paths that grow from their far end: `extend` has its operands swapped."""
+
+    def __init__(self, algebra: Algebra[W]) -> None:
+        self._algebra = algebra
+        self.identity = algebra.identity
+
+    def weight(self, metrics: Metrics, tags: frozenset[str]) -> W:
+        return self._algebra.weight(metrics, tags)
+
+    def extend(self, first: W, second: W) -> W:
+        return self._algebra.extend(second, first)
+
+    def rank(self, weight: W) -> Any:
+        return self._algebra.rank(weight)

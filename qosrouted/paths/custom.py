@@ -1,0 +1,49 @@
+"""Find the algebra of a class. A custom one comes from an installed package, never from a network file."""
+
+from functools import cache
+from itertools import chain
+from typing import Any
+
+from qosrouted.network.classes import TrafficClass
+from qosrouted.network.errors import InputError, located, quoted, unknown
+from qosrouted.network.model import Network
+from qosrouted.paths.algebra import Algebra, Criteria
+from qosrouted.paths.laws import check_algebra
+
+ENTRY_POINT_GROUP = "qosrouted.algebras"
+
+
+@cache
+def algebra_of(cls: TrafficClass) -> Algebra[Any]:
+    if cls.algebra is None:
+        return Criteria(cls.optimize)
+    from importlib.metadata import entry_points
+
+    installed = entry_points(group=ENTRY_POINT_GROUP)
+    if cls.algebra not in installed.names:
+        raise unknown(f"algebra (entry point in {ENTRY_POINT_GROUP})", cls.algebra, sorted(installed.names))
+    try:
+        algebra: Algebra[Any] = installed[cls.algebra].load()()
+    except Exception as error:
+        raise InputError(f"algebra {quoted(cls.algebra)} did not load: {error!r}") from error
+    return algebra
+
+
+def require_lawful(algebra: Algebra[Any], algorithm: str, network: Network | None) -> None:
+    """Refuse an algebra on which `algorithm` could not keep its promise, trying the network's weights too."""
+    links = network.links if network else ()
+    metrics = chain.from_iterable(((x.forward, x.tags), (x.reverse, x.tags)) for x in links)
+    try:
+        violations = check_algebra(algebra, (algebra.weight(*pair) for pair in metrics))
+    except Exception as error:
+        raise InputError(f"its algebra raised {error!r}") from error
+    for violation in violations:
+        if violation.law != "strictness" and algorithm in ("otf", "ts"):
+            raise InputError(f"{algorithm} cannot use its algebra: {violation}")
+
+
+def check_custom_classes(classes: tuple[TrafficClass, ...], network: Network | None = None) -> None:
+    for cls in classes:
+        if cls.algebra is not None:
+            with located(f"class {quoted(cls.name)}"):
+                require_lawful(algebra_of(cls), cls.algorithm, network)

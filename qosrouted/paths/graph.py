@@ -1,0 +1,56 @@
+"""A directed multigraph in flat arrays, which the Python algorithms and the kernel both read.
+
+An arc is one direction of a link. Arcs are numbered in order of (tail, head, link id), so "the lowest
+number wins" is the one tie-break that every router shares. Which arcs may be used is not part of the
+graph: each algorithm is handed a mask, one byte an arc.
+"""
+
+from array import array
+from bisect import bisect_left
+from collections.abc import Iterable
+
+from qosrouted.network.model import Metrics
+from qosrouted.paths.algebra import Algebra, W
+
+Arc = tuple[int, int, int, Metrics, frozenset[str]]  # tail, head, link id, metrics, tags
+Mask = bytes | bytearray
+NONE = -1  # in place of an arc or a label
+
+_COLUMNS = ("cost", "delay", "jitter", "loss", "bandwidth")  # the criteria, in the order of `Metrics`
+
+
+class Graph:
+    def __init__(self, size: int, arcs: Iterable[Arc]) -> None:
+        """Every arc must come with its twin, the other direction of the same link."""
+        ordered = sorted(arcs)
+        tails, heads, links, metrics, tags = zip(*ordered, strict=True) if ordered else [()] * 5
+        self.size = size
+        self.tail, self.head, self.link = array("i", tails), array("i", heads), array("i", links)
+        self.tags: list[frozenset[str]] = list(tags)
+        self.offset = array("i", [bisect_left(tails, node) for node in range(size + 1)])
+        # Sorted by head first, the arcs fall into the order of their twins.
+        self.twin = array("i", sorted(range(len(ordered)), key=heads.__getitem__))
+        values = zip(*metrics, strict=True) if ordered else [()] * len(_COLUMNS)
+        self.column = {name: array("q", column) for name, column in zip(_COLUMNS, values, strict=True)}
+        self.column["hops"] = array("q", [1]) * len(ordered)
+
+    def leaving(self, node: int) -> range:
+        return range(self.offset[node], self.offset[node + 1])
+
+    def metrics(self, arc: int) -> Metrics:
+        return Metrics._make([self.column[name][arc] for name in _COLUMNS])
+
+    def update(self, arc: int, metrics: Metrics, tags: frozenset[str]) -> bool:
+        """Change an arc in place, and say whether it differs from before."""
+        if (metrics, tags) == (self.metrics(arc), self.tags[arc]):
+            return False
+        for name, value in zip(_COLUMNS, metrics, strict=True):
+            self.column[name][arc] = value
+        self.tags[arc] = tags
+        return True
+
+    def weigh(self, algebra: Algebra[W], usable: Mask) -> dict[int, W]:
+        """The weight of each usable arc."""
+        return {
+            arc: algebra.weight(self.metrics(arc), self.tags[arc]) for arc, flag in enumerate(usable) if flag
+        }

@@ -1,0 +1,66 @@
+"""Dijkstra-old-touch-first: figure 6 of Sobrinho (2002), with its multipath lines.
+
+A path's *word* lists the weights of its leading subpaths, longest first. Forwarding along the paths with
+the least words cannot loop (theorem 3). No word is ever stored: nodes leave the queue in the order of
+their words, `touch` numbers the distinct words as they leave, and so a node's estimate and the touch of
+its predecessor stand for its whole word.
+"""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from heapq import heappop, heappush
+from typing import Generic
+
+from qosrouted.paths.algebra import Algebra, W
+from qosrouted.paths.graph import Graph
+from qosrouted.paths.results import Tree
+
+
+@dataclass(frozen=True, slots=True)
+class Search(Generic[W]):
+    weight: dict[int, W]
+    # For each node, in the order of their words: the last arc of each L-lightest path to it.
+    predecessors: dict[int, list[int]]
+
+    def tree(self, graph: Graph) -> Tree:
+        return Tree.grown(graph, (arcs[0] for arcs in self.predecessors.values() if arcs))
+
+
+def old_touch_first(
+    graph: Graph,
+    weights: Mapping[int, W],
+    algebra: Algebra[W],
+    sources: Iterable[int],
+    *,
+    goal: int | None = None,
+    promising: Callable[[int, W], bool] | None = None,
+) -> Search[W]:
+    """Find the L-lightest paths. Stop at `goal`, and pass over estimates that are not `promising`."""
+    estimate = dict.fromkeys(sorted(sources), algebra.identity)
+    touched = dict.fromkeys(estimate, 0)
+    arrivals: dict[int, list[int]] = {source: [] for source in estimate}
+    queue = [(algebra.rank(algebra.identity), 0, source) for source in estimate]
+    settled: dict[int, list[int]] = {}
+    touch, previous = 0, None
+    while queue:
+        rank, old_touch, node = heappop(queue)
+        if node in settled:
+            continue
+        settled[node] = arrivals[node]
+        if node == goal:
+            break
+        if (rank, old_touch) != previous:
+            touch, previous = touch + 1, (rank, old_touch)
+        for arc in graph.leaving(node):
+            neighbor = graph.head[arc]
+            if arc not in weights or neighbor in settled:
+                continue
+            offer = algebra.extend(estimate[node], weights[arc])
+            if promising and not promising(neighbor, offer):
+                continue
+            if neighbor not in estimate or algebra.rank(offer) < algebra.rank(estimate[neighbor]):
+                estimate[neighbor], touched[neighbor], arrivals[neighbor] = offer, touch, [arc]
+                heappush(queue, (algebra.rank(offer), touch, neighbor))
+            elif offer == estimate[neighbor] and touched[neighbor] == touch:
+                arrivals[neighbor].append(arc)
+    return Search(estimate, settled)
