@@ -167,8 +167,6 @@ class Builder:
                 node.name = f"{base}-{last[base]}"
             taken.add(node.name)
             self.notes.add("the name was taken, so a number was added to it", "router")
-        if len({name.casefold() for name in last}) < len(last):
-            self.notes.add("some names differ only in letter case; they are different routers")
 
     def _paired(self) -> Iterator[_Edge]:
         """Join each directed edge to the earliest unjoined one that runs the other way."""

@@ -38,9 +38,9 @@ def _parse(source: Source) -> object:
             check_values(document)
     except json.JSONDecodeError as error:
         cause = error.msg[0].lower() + error.msg[1:].removesuffix(" at")
-        raise InputError(
-            f"{source.at(error.lineno)}: not valid JSON: {cause} at column {error.colno}"
-        ) from None
+        found = source.text[error.pos : error.pos + 20].partition("\n")[0]
+        where = f"at {quoted(found)}" if found else "at the end"
+        raise InputError(f"{source.at(error.lineno)}: not valid JSON: {cause}, {where}") from None
     except RecursionError:
         raise InputError(f"{source.name}: {TOO_DEEP}") from None
     except InputError:

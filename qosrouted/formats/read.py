@@ -1,6 +1,7 @@
 """Read a network in any format: tell which it is, find its second file if it has one, call its reader."""
 
 import re
+import unicodedata
 from collections.abc import Callable
 from dataclasses import replace
 from glob import escape
@@ -9,7 +10,7 @@ from pathlib import Path, PurePath
 
 from qosrouted.formats.reading import NO_HINTS, Hints, Reading
 from qosrouted.formats.source import Source, decode, load
-from qosrouted.network.errors import InputError, printable
+from qosrouted.network.errors import InputError, printable, quoted
 
 __all__ = ["Hints", "Reading", "parse_network", "read_network"]
 
@@ -52,7 +53,19 @@ def _read(source: Source, hints: Hints) -> Reading:
         raise InputError(f"{source.name}: the file is empty")
     read: Callable[[Source, Hints], Reading] = import_module(f"qosrouted.formats.{_format(source)}").read
     reading = read(source, hints)
-    return Reading(reading.network, source.notes + reading.notes)
+    return Reading(reading.network, source.notes + reading.notes + _lookalikes(reading.network.names))
+
+
+def _lookalikes(names: list[str]) -> tuple[str, ...]:
+    """Point out names that differ only in case, in spaces or in how an accent is stored."""
+    seen: dict[str, str] = {}
+    for name in names:
+        first = seen.setdefault(unicodedata.normalize("NFKC", name).casefold().strip(" ."), name)
+        if first != name:
+            return (
+                f"names that look alike, such as {quoted(first)} and {quoted(name)}, are different routers",
+            )
+    return ()
 
 
 def _format(source: Source) -> str:

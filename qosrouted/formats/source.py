@@ -53,6 +53,8 @@ class Source:
 
 def load(path: Path, encoding: str | None = None) -> Source:
     name = printable(str(path))
+    if "\0" in str(path):
+        raise InputError(f"{name}: no file can have this name")
     try:
         mode = path.stat().st_mode
         if not stat.S_ISREG(mode):  # opening a pipe would wait for a writer
@@ -92,13 +94,13 @@ def _evident(data: bytes) -> str | None:
     for zeros, encoding in ((head[1::2], "utf-16-le"), (head[::2], "utf-16-be")):
         if zeros.count(0) > len(head) / 4 and len(data) % 2 == 0:
             return encoding
-    try:
-        data.decode()
-    except UnicodeDecodeError:
-        if not data.startswith(codecs.BOM_UTF8):
-            declared = _DECLARED.match(head)
-            return declared[1].decode() if declared else None
-    return "utf-8"
+    valid = data.decode(errors="ignore")
+    stray = len(data) - len(valid.encode())
+    if stray and (declared := _DECLARED.match(head)):
+        return declared[1].decode()
+    accented = len(valid) - len(valid.encode("ascii", errors="ignore"))
+    # UTF-8 with a stray byte is an error to report: as a code page, all its accents would be garbled.
+    return "utf-8" if stray <= accented or data.startswith(codecs.BOM_UTF8) else None
 
 
 def _decoded(data: bytes, encoding: str, name: str) -> str:
@@ -106,7 +108,7 @@ def _decoded(data: bytes, encoding: str, name: str) -> str:
         return data.decode(encoding)
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
-        cause = f"this is not {encoding} text; if it is text at all, name its encoding with --encoding"
+        cause = f"byte {data[error.start]:#04x} is not {encoding} text; remove it, or pass --encoding"
         raise InputError(f"{name}, line {line}: {cause}") from None
     except (LookupError, ValueError):
         raise InputError(f"{name}: unknown encoding {quoted(encoding)}; try utf-8 or cp1252") from None

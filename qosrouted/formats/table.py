@@ -3,14 +3,15 @@
 import csv
 import re
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from io import StringIO
+from itertools import zip_longest
 
 from qosrouted.formats.attributes import METRICS, meaning, squeezed
 from qosrouted.formats.builder import Builder
 from qosrouted.formats.reading import Hints, Notes, Reading
 from qosrouted.formats.source import Source
-from qosrouted.network.errors import InputError, located, quoted
+from qosrouted.network.errors import InputError, located, printable, quoted
 
 _SEPARATORS = ",;\t| "
 _TITLE_LINES = 100
@@ -35,10 +36,12 @@ class _Header:
 def read(source: Source, hints: Hints) -> Reading:
     lines = source.text.split("\n")
     header = _find_header(source, lines)
+    rows = list(_rows(source, header, "\n".join(lines[header.line :])))
+    if rows and (titles := _titles_with_units(header, rows[0][1])):
+        header, rows = replace(header, titles=titles), rows[1:]
     columns = {index: title for index, title in enumerate(header.titles) if index not in header.ends}
     with located(source.at(header.line)):
         numeric = _numeric_columns(columns)
-    rows = list(_rows(source, header, "\n".join(lines[header.line :])))
     marks = _decimal_marks(cells[index] for _, cells in rows for index in numeric if index < len(cells))
     builder = Builder(source.name, hints)
     for place, cells in rows:
@@ -86,6 +89,18 @@ def _cells(row: list[str]) -> list[str]:
     return [cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell for cell in cells]
 
 
+def _titles_with_units(header: _Header, cells: list[str]) -> list[str] | None:
+    """Join a row of units to the titles above it. Such a row names no router and holds no digit."""
+    if any(cells[index] for index in header.ends if index < len(cells)) or re.search("[0-9]", "".join(cells)):
+        return None
+    titles = []
+    for title, cell in zip_longest(header.titles, cells[: len(header.titles)], fillvalue=""):
+        known = meaning(title)
+        unit = cell.strip("()[]-")
+        titles.append(f"{title} ({unit})" if unit and known and not known.unit else title)
+    return titles
+
+
 def _numeric_columns(columns: dict[int, str]) -> set[int]:
     owners: dict[str, int] = {}
     for index, title in columns.items():
@@ -105,12 +120,14 @@ def _rows(source: Source, header: _Header, body: str) -> Iterator[tuple[str, lis
     line = header.line + 1
     try:
         for cells in map(_cells, reader):
-            is_comment = cells and cells[0].startswith("#") and (len(cells) == 1 or cells[0][:2] == "# ")
+            row = header.separator.join(cells)
+            is_comment = row.startswith("# " if len(cells) > 1 else "#")  # "#1" may be a router
             if cells and not is_comment and cells != header.titles:
                 yield source.at(line), cells
             line = header.line + reader.line_num + 1
     except csv.Error as error:
-        raise InputError(f"{source.at(line)}: a quote is misplaced or a cell too long ({error})") from None
+        cause = f"a quote is misplaced or a cell too long ({printable(str(error))})"
+        raise InputError(f"{source.at(line)}: {cause}") from None
 
 
 def _ends(header: _Header, cells: list[str]) -> list[str]:
@@ -143,9 +160,9 @@ def _plain_number(cell: str, marks: set[str], separator: str, notes: Notes) -> s
         if mark == "." and not marks:
             if separator == ";":
                 notes.add('a point before three digits, as in "1.234", was read as a decimal point')
-        elif mark == "," and marks == {"."}:
-            notes.add('a comma before three digits, as in "1,234", was read as separating thousands')
-            number = number.replace(",", "")
+        elif len(marks) == 1 and mark not in marks:
+            notes.add(f'"1{mark}234" was read as 1234, since other cells mark their fractions differently')
+            number = number.replace(mark, "")
         elif marks != {mark}:
             whole, fraction = number.replace(mark, ""), f"{number}0"
             raise InputError(f"{quoted(cell)} could be thousands or a fraction; write {whole} or {fraction}")

@@ -135,7 +135,7 @@ class LinkJson(MetricsJson):
     id: int
     tags: list[str]
     measure: bool
-    reverse: NotRequired[MetricsJson]
+    reverse: MetricsJson | None  # null where both directions are alike
 
 
 class RouterJson(TypedDict):
@@ -201,16 +201,14 @@ def _metrics_json(metrics: Metrics) -> MetricsJson:
 
 
 def _link_json(link: Link) -> LinkJson:
-    entry: LinkJson = {
+    return {
         "between": [link.a, link.b],
         "id": link.id,
         **_metrics_json(link.forward),
         "tags": sorted(link.tags),
         "measure": link.measure,
+        "reverse": None if link.reverse == link.forward else _metrics_json(link.reverse),
     }
-    if link.reverse != link.forward:
-        entry["reverse"] = _metrics_json(link.reverse)
-    return entry
 
 
 def _router_json(router: Router) -> RouterJson:
@@ -292,10 +290,10 @@ def _node_data(router: Router) -> dict[str, object]:
 
 
 def _edge_data(link: Link) -> dict[str, object]:
-    reverse = _metrics_json(link.reverse) if link.reverse != link.forward else {}
+    reverse = _metrics_json(link.reverse).items() if link.reverse != link.forward else ()
     return {
         **_metrics_json(link.forward),
-        **{f"reverse_{key}": value for key, value in reverse.items()},
+        **{f"reverse_{key}": value for key, value in reverse},
         "tags": sorted(link.tags) or None,
         "qosrouted_id": link.id,
         "qosrouted_measure": link.measure or None,

@@ -57,13 +57,13 @@ def _whole_number_as_name(value: object) -> object:
 
 
 def _code_point(value: object) -> int:
-    return parse_dscp(value if type(value) is int else str(value))
+    return parse_dscp(units.parse_cost(value, "dscp") if units.is_bare(str(value)) else str(value))
 
 
 def _supported_version(value: object) -> object:
-    if value != FORMAT_VERSION:
+    if units.parse_cost(value, "version") != FORMAT_VERSION:
         raise InputError(f"version {quoted(value)} is not {FORMAT_VERSION}; a newer qosrouted may read it")
-    return value
+    return FORMAT_VERSION
 
 
 Name = Annotated[str, BeforeValidator(_whole_number_as_name)]
@@ -113,15 +113,15 @@ class DefaultsTable(MetricsTable):
 
 class LinkTable(MetricsTable):
     between: Pair
-    id: int | None = None
+    id: Annotated[int | None, _quantity(units.parse_cost, "id")] = None
     tags: list[str] = Field(default_factory=list)
     measure: bool | None = None
     reverse: MetricsTable | None = None
 
 
 class RouterTable(Table):
-    latitude: float | None = None
-    longitude: float | None = None
+    latitude: Annotated[float | None, _quantity(units.parse_degrees, "latitude")] = None
+    longitude: Annotated[float | None, _quantity(units.parse_degrees, "longitude")] = None
     address: str | None = None
     prefixes: list[str] = Field(default_factory=list)
 
@@ -268,8 +268,10 @@ def build_network(data: Mapping[str, Any], source: str, default_name: str) -> Ne
                 with _at(f"{source}, demand {index + 1}", "demands", index):
                     raise unknown("router", end, routers)
     demands = tuple(Demand(row.source, row.destination, row.bandwidth) for row in file.demands)
+    name = default_name if file.name is None else file.name
+    with _at(source, "name"):
+        check_name(name, "network")
     with _at(source):
-        name = default_name if file.name is None else file.name
         return Network(
             name, tuple(routers.values()), tuple(links.values()), classes, demands, timers, admission
         )
