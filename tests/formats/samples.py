@@ -1,0 +1,191 @@
+"""One small file of each format, and short ways to read them."""
+
+import pytest
+
+from qosrouted.formats.read import Hints, parse_network
+from qosrouted.network.errors import InputError
+
+TOML = """\
+name = "campus"
+
+[defaults]
+jitter = "20µs"
+
+[classes.voice]
+optimize = ["delay", "bandwidth"]
+algorithm = "ts"
+exclude = ["satellite"]
+dscp = ["EF", 1]
+
+[classes."my own"]
+algebra = "greenest"
+multipath = "equal"
+
+[timers]
+hello = "250ms"
+
+[admission]
+threshold = "25%"
+
+[routers."Zürich"]
+latitude = 47.37
+longitude = 8.54
+address = "[2001:db8::1]:7000"
+prefixes = ["10.1.0.0/24", "fd00:1::/64"]
+
+[routers.alone]
+
+[[links]]
+between = ["Zürich", "NO"]
+delay = "4 MS"
+bandwidth = 1e10
+loss = "0.1%"
+tags = ["fibre", "a, b"]
+reverse = { bandwidth = "100 Mb/s", loss = 0 }
+
+[[links]]
+between = ["NO", "Zürich"]
+id = 9
+cost = 0
+measure = true
+
+[[demands]]
+source = "NO"
+destination = "Zürich"
+bandwidth = "5Mbps"
+"""
+
+CSV = """\
+from,to,delay_ms,bandwidth_mbps
+Zürich,NO,4.5,1000
+NO,007,12,2.5
+"""
+
+JSON = """\
+{"directed": false,
+ "nodes": [{"id": "Zürich"}, {"id": "NO"}, {"id": "007"}],
+ "links": [{"source": "Zürich", "target": "NO", "delay": "4.5ms", "bandwidth": "1G"},
+           {"source": "NO", "target": "007", "delay_us": 12000, "bandwidth_bps": 2.5e6}]}
+"""
+
+GRAPHML = """\
+<?xml version="1.0" encoding="UTF-8"?>
+<graphml xmlns="http://graphml.graphdrawing.org/xmlns">
+  <key id="d" for="edge" attr.name="Latency (ms)"/>
+  <key id="b" for="edge" attr.name="capacity"><default>1Gbps</default></key>
+  <graph edgedefault="undirected">
+    <edge source="Zürich" target="NO"><data key="d">4.5</data></edge>
+    <node id="Zürich"/><node id="NO"/><node id="007"/>
+    <edge source="NO" target="007"><data key="d">12</data><data key="b">2.5 Mbit/s</data></edge>
+  </graph>
+</graphml>
+"""
+
+GML = """\
+Creator "a test"
+graph [
+  node [ id 0 label "Z&#252;rich" graphics [ x 1 ] ]
+  node [ id 1 label "NO" ]
+  node [ id 2 label "007" ]  # a comment
+  edge [ source 0 target 1 delay "4.5ms" LinkSpeedRaw 1000000000.0 ]
+  edge [ source 1 target 2 delay_us 12000 LinkSpeed "2.5" LinkSpeedUnits "M" ]
+]
+"""
+
+REPETITA = """\
+NODES 3
+label x y
+Zürich 8.54 47.37
+NO 0.0 0.0
+007 0.0 0.0
+
+EDGES 4
+label src dest weight bw delay
+e0 0 1 10 1000000 4500
+e1 1 2 1 2500 12000
+e2 1 0 20 500 4600
+e3 2 1 1 2500 12000
+"""
+
+SNDLIB = """\
+?SNDlib native format; type: network; version: 1.0
+META (
+  unit = GBITPERSEC
+  origin = a test :)
+)
+NODES (
+  a ( 0.0 0.0 )
+  b ( 1.0 0.0 )  # a degree to the east
+  c
+)
+LINKS (
+  L1 ( a b ) 10.00 0.00 0.00 0.00 ( 40.00 1.00 )
+  L2 (b c) 0.00 0.00 0.00 0.00 ( 2.5 1.00 100.00 3.00 40.00 2.00 )
+)
+DEMANDS (
+  D1 ( a c ) 1 0.50 UNLIMITED
+)
+ADMISSIBLE_PATHS (
+  D1 (
+    P1 ( L1 L2 )
+  )
+)
+"""
+
+SNDLIB_XML = """\
+<?xml version="1.0" encoding="ISO-8859-1"?>
+<!-- <graphml> -->
+<network xmlns="http://sndlib.zib.de/network">
+ <meta><unit>GBITPERSEC</unit></meta>
+ <networkStructure>
+  <nodes coordinatesType="geographical">
+   <node id="a"><coordinates><x>0.0</x><y>0.0</y></coordinates></node>
+   <node id="b"><coordinates><x>1.0</x><y>0.0</y></coordinates></node>
+   <node id="c"/>
+  </nodes>
+  <links>
+   <link id="L1"><source>a</source><target>b</target>
+    <preInstalledModule><capacity>10.0</capacity></preInstalledModule></link>
+   <link id="L2"><source>b</source><target>c</target>
+    <additionalModules><addModule><capacity>100.0</capacity></addModule></additionalModules></link>
+  </links>
+ </networkStructure>
+ <demands>
+  <demand id="D1"><source>a</source><target>c</target><demandValue>0.5</demandValue></demand>
+ </demands>
+</network>
+"""
+
+FILES = {
+    "net.toml": TOML,
+    "net.csv": CSV,
+    "net.json": JSON,
+    "net.graphml": GRAPHML,
+    "net.gml": GML,
+    "net.graph": REPETITA,
+    "net.txt": SNDLIB,
+    "net.xml": SNDLIB_XML,
+    "net-links.tsv": "3\n0\t1\t50\t2\n1\t0\t40\t3\n",
+    "weights.intra": "a b 2.5\nb a 1\n",
+}
+
+# What CSV, JSON, GRAPHML, GML and REPETITA all say.
+LINKS = [("Zürich", "NO", 4500, 10**9), ("NO", "007", 12_000, 2_500_000)]
+
+
+def parse(text, filename, **hints):
+    return parse_network(text.encode() if isinstance(text, str) else text, filename, Hints(**hints))
+
+
+def links(reading):
+    return [(k.a, k.b, k.forward.delay_us, k.forward.bandwidth_bps) for k in reading.network.links]
+
+
+def notes(reading):
+    return "\n".join(reading.notes)
+
+
+def refusal(text, filename, **hints):
+    with pytest.raises(InputError) as caught:
+        parse(text, filename, **hints)
+    return str(caught.value)

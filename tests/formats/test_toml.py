@@ -1,0 +1,56 @@
+import pytest
+
+from qosrouted.formats.toml import read_toml
+from qosrouted.network.model import Demand, Metrics
+from tests.formats.samples import TOML, notes, parse, refusal
+
+
+def test_a_network_file_is_read_with_no_guesses():
+    reading = parse(TOML, "net.toml")
+    network = reading.network
+    assert (network.name, network.names, reading.notes) == ("campus", ["Zürich", "alone", "NO"], ())
+    assert network.links[0].forward == Metrics(1, 4000, 20, 1_000_500, 10**10)
+    assert network.links[0].reverse == Metrics(1, 4000, 20, 0, 10**8)
+    assert network.demands == (Demand("NO", "Zürich", 5_000_000),)
+
+
+def test_a_unit_flag_that_cannot_apply_is_noted():
+    assert "were not used" in notes(parse(TOML, "net.toml", delay_unit="ms"))
+
+
+@pytest.mark.parametrize(
+    ("right", "wrong", "cause"),
+    [
+        ('name = "campus"', 'name = ""', "name is empty"),
+        ('jitter = "20µs"', "jitter = 20", "has no unit"),
+        ("[timers]", "[timer]", 'did you mean "timers"'),
+        ("latitude = 47.37", "lattitude = 47.37", 'did you mean "latitude"'),
+        ("cost = 0", "cost = -1", "is negative"),
+        ("loss = 0 }", "los = 0 }", 'did you mean "loss"'),
+        ("[routers.alone]", '[routers." "]', "name is empty"),
+        ('delay = "4 MS"', "delay = 4ms", 'needs quotes, like "4ms"'),
+        ('delay = "4 MS"', "delay = \u201c4ms\u201d", "straight quotes"),
+        ('delay = "4 MS"', 'delay =\u00a0"4ms"', "no-break space"),
+    ],
+)
+def test_an_error_names_its_line(right, wrong, cause):
+    line = TOML[: TOML.index(right)].count("\n") + 1
+    message = refusal(TOML.replace(right, wrong), "net.toml")
+    assert message.startswith((f"net.toml, line {line}:", f"net.toml, line {line},"))
+    assert cause in message
+
+
+def test_the_line_is_found_among_inline_tables_comments_and_long_strings():
+    text = 'name = """a\\\n[[links]]"""\n'
+    text += 'links = [ # {\n{ between = ["a", "]"] },\n{ between = ["b", "b"] },\n]\n'
+    assert refusal(text, "net.toml").startswith("net.toml, line 5, link 2 (b-b):")
+
+
+def test_the_line_is_found_in_a_table_under_a_link():
+    text = '[[links]]\nbetween = ["a", "b"]\n' * 2 + "[links.reverse]\ndelay = 3\n"
+    assert refusal(text, "net.toml").startswith("net.toml, line 6, link 2 (a-b), reverse:")
+
+
+def test_any_toml_file_is_decoded_like_a_network(tmp_path):
+    (tmp_path / "steps.toml").write_bytes('at = "4µs"\r\n'.encode("utf-16"))
+    assert read_toml(tmp_path / "steps.toml") == {"at": "4µs"}
