@@ -56,9 +56,7 @@ class TrafficClass:
     def warning(self) -> str | None:
         if self.algorithm not in _STUDY:
             return None
-        return (
-            f"class {quoted(self.name)} uses {self.algorithm}, which is for study: {_STUDY[self.algorithm]}"
-        )
+        return f"class {quoted(self.name)} uses {self.algorithm}, which is for study: {_STUDY[self.algorithm]}"
 
 
 def is_isotone(criteria: tuple[str, ...]) -> bool:
@@ -79,17 +77,14 @@ def _why_not_isotone(criteria: tuple[str, ...], algorithm: str) -> str:
     )
 
 
-DEFAULT_CLASSES = tuple(
-    TrafficClass(name, criteria, natural_algorithm(criteria))
-    for name, criteria in {
-        "default": ("cost",),
-        "shortest": ("delay",),
-        "widest": ("bandwidth",),
-        "reliable": ("loss",),
-        "widest-shortest": ("delay", "bandwidth"),
-        "reliable-shortest": ("delay", "loss"),
-        "shortest-widest": ("bandwidth", "delay"),
-    }.items()
+DEFAULT_CLASSES = (
+    TrafficClass("default", ("cost",)),
+    TrafficClass("shortest", ("delay",), dscp=(DSCP["EF"],)),
+    TrafficClass("widest", ("bandwidth",), dscp=(DSCP["AF11"], DSCP["AF12"], DSCP["AF13"])),
+    TrafficClass("reliable", ("loss",), dscp=(DSCP["AF21"], DSCP["AF22"], DSCP["AF23"])),
+    TrafficClass("widest-shortest", ("delay", "bandwidth")),
+    TrafficClass("reliable-shortest", ("delay", "loss")),
+    TrafficClass("shortest-widest", ("bandwidth", "delay"), "pareto"),
 )
 
 

@@ -36,5 +36,5 @@ def unknown(kind: str, name: str, known: Collection[str]) -> InputError:
     if close := get_close_matches(name[:300].casefold(), folded, n=1, cutoff=0.5):
         return InputError(f"{message}; did you mean {quoted(folded[close[0]])}?")
     if 0 < len(known) <= 16:
-        return InputError(f"{message}; choose from {', '.join(known)}")
+        return InputError(f"{message}; choose from {printable(', '.join(known))}")
     return InputError(message)

@@ -3,7 +3,8 @@
 import re
 from collections import Counter
 from dataclasses import dataclass
-from ipaddress import IPv4Network, IPv6Network
+from hashlib import blake2b
+from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network
 from typing import NamedTuple
 
 from qosrouted.network import limits
@@ -24,11 +25,22 @@ def check_name(name: str, kind: str, most_bytes: int = limits.NAME_BYTES) -> Non
         raise InputError(f"{kind} name {quoted(name)} is longer than the limit of {most_bytes} bytes")
 
 
+def file_stem(name: str) -> str:
+    """A name that is safe in a path and a unit file: itself if it is plain, or else with a hash."""
+    plain = re.sub("[^A-Za-z0-9_-]", "", name).lstrip("-")[:40]
+    return plain if plain == name else f"{plain}_{blake2b(name.encode(), digest_size=6).hexdigest()}"
+
+
 def check_tags(tags: frozenset[str]) -> None:
     if len(tags) > limits.TAGS_PER_LINK:
         raise InputError(f"{len(tags)} tags are more than the limit of {limits.TAGS_PER_LINK}")
     for tag in tags:
         check_name(tag, "tag", limits.TAG_BYTES)
+
+
+def first_address(prefix: Prefix) -> IPv4Address | IPv6Address:
+    """The address that a router takes for itself from one of its prefixes."""
+    return prefix.network_address + (prefix.num_addresses > 2)
 
 
 class Metrics(NamedTuple):
@@ -163,9 +175,7 @@ class Network:
             if name not in names:
                 raise unknown("router", name, names)
             if degree > limits.LINKS_PER_ROUTER:
-                raise InputError(
-                    f"router {quoted(name)} has {degree} links; the limit is {limits.LINKS_PER_ROUTER}"
-                )
+                raise InputError(f"router {quoted(name)} has {degree} links; the limit is {limits.LINKS_PER_ROUTER}")
         for number, demand in enumerate(self.demands, 1):
             for name in (demand.source, demand.destination):
                 if name not in names:

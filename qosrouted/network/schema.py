@@ -227,9 +227,7 @@ def _traffic_class(name: str, table: ClassTable) -> TrafficClass:
     criteria = tuple(table.optimize or ())
     algorithm = natural_algorithm(criteria) if table.algorithm is None else table.algorithm
     dscp = tuple(table.dscp)
-    return TrafficClass(
-        name, criteria, algorithm, table.multipath, frozenset(table.exclude), dscp, table.algebra
-    )
+    return TrafficClass(name, criteria, algorithm, table.multipath, frozenset(table.exclude), dscp, table.algebra)
 
 
 def parse_prefix(text: str) -> Prefix:
@@ -272,6 +270,4 @@ def build_network(data: Mapping[str, Any], source: str, default_name: str) -> Ne
     with _at(source, "name"):
         check_name(name, "network")
     with _at(source):
-        return Network(
-            name, tuple(routers.values()), tuple(links.values()), classes, demands, timers, admission
-        )
+        return Network(name, tuple(routers.values()), tuple(links.values()), classes, demands, timers, admission)

@@ -66,8 +66,7 @@ def improved_bellman_ford(graph: Graph, usable: Mask, source: int) -> Labels:
                 if best[neighbor] >= bandwidth[arc]:  # the link can never help again: retire it
                     neighbors[node] ^= 1 << neighbor
         changed = [
-            (node, best[node], labels.add(node, parent, arc, best[node]))
-            for node, (parent, arc) in gains.items()
+            (node, best[node], labels.add(node, parent, arc, best[node])) for node, (parent, arc) in gains.items()
         ]
     return labels
 

@@ -25,7 +25,9 @@ class Graph:
         ordered = sorted(arcs)
         tails, heads, links, metrics, tags = zip(*ordered, strict=True) if ordered else [()] * 5
         self.size = size
-        self.tail, self.head, self.link = array("i", tails), array("i", heads), array("i", links)
+        self.tail: array[int] = array("i", tails)
+        self.head: array[int] = array("i", heads)
+        self.link: array[int] = array("i", links)
         self.tags: list[frozenset[str]] = list(tags)
         self.offset = array("i", [bisect_left(tails, node) for node in range(size + 1)])
         # Sorted by head first, the arcs fall into the order of their twins.
@@ -51,6 +53,4 @@ class Graph:
 
     def weigh(self, algebra: Algebra[W], usable: Mask) -> dict[int, W]:
         """The weight of each usable arc."""
-        return {
-            arc: algebra.weight(self.metrics(arc), self.tags[arc]) for arc, flag in enumerate(usable) if flag
-        }
+        return {arc: algebra.weight(self.metrics(arc), self.tags[arc]) for arc, flag in enumerate(usable) if flag}

@@ -32,16 +32,12 @@ def ts_forward(graph: Graph, weights: Mapping[int, W], algebra: Algebra[W], sour
     def rank(word: list[W]) -> Any:
         return [algebra.rank(letter) for letter in word]
 
-    return _search(graph, weights, source, [], extend, rank)
+    empty: list[W] = []
+    return _search(graph, weights, source, empty, extend, rank)
 
 
 def _search(
-    graph: Graph,
-    weights: Mapping[int, W],
-    source: int,
-    start: L,
-    extend: Callable[[L, W], L],
-    rank: Callable[[L], Any],
+    graph: Graph, weights: Mapping[int, W], source: int, start: L, extend: Callable[[L, W], L], rank: Callable[[L], Any]
 ) -> Tree:
     queue = [(rank(start), source, NONE, start)]
     settled: dict[int, int] = {}

@@ -31,12 +31,7 @@ class TrailingSearch(Generic[W]):
             return node in optimum and not bound < algebra.rank(algebra.extend(optimum[node], onward))
 
         search = old_touch_first(
-            graph,
-            self._transposed,
-            Backwards(algebra),
-            [destination],
-            goal=self._source,
-            promising=on_an_optimal_path,
+            graph, self._transposed, Backwards(algebra), [destination], goal=self._source, promising=on_an_optimal_path
         )
         arcs, node = [], self._source
         while node != destination:

@@ -1,0 +1,51 @@
+"""What routing needs from an IP packet: its destination router, its DSCP and its flow."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+from zlib import crc32
+
+from qosrouted.network.model import Prefix
+
+_WITH_PORTS = (6, 17, 132)  # TCP, UDP, SCTP
+
+
+class IpHeader(NamedTuple):
+    destination: bytes
+    dscp: int
+    flow: int
+
+
+def read_ip_header(packet: bytes) -> IpHeader | None:
+    """Fragments hash without ports, since only the first has any."""
+    version = packet[0] >> 4 if packet else 0
+    if version == 4 and len(packet) >= 20:
+        addresses, dscp, protocol = packet[12:20], packet[1] >> 2, packet[9]
+        fragment = int.from_bytes(packet[6:8]) & 0x3FFF
+        transport = b"" if fragment else packet[4 * (packet[0] & 15) :][:4]
+    elif version == 6 and len(packet) >= 40:
+        addresses, dscp, protocol = packet[8:40], int.from_bytes(packet[:2]) >> 6 & 63, packet[6]
+        transport = packet[40:44]
+    else:
+        return None
+    ports = transport if protocol in _WITH_PORTS else b""
+    return IpHeader(addresses[len(addresses) // 2 :], dscp, crc32(addresses + ports, protocol))
+
+
+class PrefixTable:
+    """Longest-prefix match, with one hash table for each length in use."""
+
+    def __init__(self, owners: Iterable[tuple[Prefix, str]]) -> None:
+        tables: dict[tuple[int, int], dict[int, list[str]]] = {}
+        for prefix, router in sorted(owners, key=lambda owner: owner[1]):
+            shift = prefix.max_prefixlen - prefix.prefixlen
+            table = tables.setdefault((shift, prefix.max_prefixlen // 8), {})
+            table.setdefault(int(prefix.network_address) >> shift, []).append(router)
+        self._tables = sorted(tables.items())
+
+    def owners(self, address: bytes) -> list[str]:
+        """The routers that advertise the longest prefix that matches, by name."""
+        number = int.from_bytes(address)
+        for (shift, size), table in self._tables:
+            if size == len(address) and (routers := table.get(number >> shift)):
+                return routers
+        return []

@@ -1,0 +1,205 @@
+"""The reservations that start at this router: finding each a path, keeping it, and policing it.
+
+pending -> active     a path accepted          pending -> refused   no path has room
+active  -> moving     its path failed          moving  -> lost      no other path has room
+moving  -> active     another path accepted    any     -> released  the user is done with it
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from math import inf
+from random import Random
+from typing import TypedDict
+
+from qosrouted.forwarding import admission
+from qosrouted.forwarding.ledger import LIFETIME_S, REFRESH_S, Ledger, Signal, Verb
+from qosrouted.forwarding.packet import NO_BOUND
+from qosrouted.forwarding.tables import Tables
+from qosrouted.network import limits
+from qosrouted.network.errors import InputError, unknown
+
+_PATIENCE = 8  # times that a request waits for rivals to finish, or for a lost answer
+_KEEP_REFUSED_S = 60.0
+_BURST_S = 0.05
+
+
+class ReservationRow(TypedDict):
+    id: str
+    source: str
+    destination: str
+    bandwidth_bps: int
+    max_delay_us: int | None
+    state: str
+    admitted: bool
+    path: list[str]
+    links: list[int]
+    reason: str | None
+    available_bps: int | None
+
+
+@dataclass(slots=True)
+class Reservation:
+    id: str
+    destination: str
+    bandwidth_bps: int
+    max_delay_us: int
+    state: str = "pending"
+    setup: Signal | None = None  # the attempt under way, or the one that succeeded
+    path: list[str] = field(default_factory=list)
+    refusals: dict[tuple[str, int], int] = field(default_factory=dict)
+    contended: set[tuple[str, int]] = field(default_factory=set)
+    waits: int = 0
+    due_at: float = inf
+    accepted_at: float = 0.0
+    spent_until: float = 0.0  # the policer: when the traffic so far would have ended at the booked rate
+    reason: str | None = None
+    available_bps: int | None = None
+
+    def conforms(self, size_bytes: int, now: float) -> bool:
+        if self.spent_until > now + _BURST_S:
+            return False
+        self.spent_until = max(self.spent_until, now) + 8 * size_bytes / self.bandwidth_bps
+        return True
+
+
+class Reservations:
+    def __init__(self, router: str, ledger: Ledger, tables: Callable[[], Tables], random: Random) -> None:
+        self._router, self._ledger, self._tables, self._random = router, ledger, tables, random
+        self._count = 0
+        self.policy = admission.choose_path
+        self.by_id: dict[str, Reservation] = {}
+        self.changes: list[ReservationRow] = []
+        self.deadline = inf
+
+    @property
+    def settled(self) -> bool:
+        return not any(flow.state in ("pending", "moving") for flow in self.by_id.values())
+
+    def find(self, identifier: str) -> Reservation:
+        if identifier not in self.by_id:
+            raise unknown("reservation", identifier, self.by_id)
+        return self.by_id[identifier]
+
+    def request(self, destination: str, bandwidth_bps: int, max_delay_us: int, now: float) -> Reservation:
+        if destination == self._router:
+            raise InputError("a reservation needs two different routers")
+        if len(self.by_id) >= limits.RESERVATIONS_PER_ROUTER:
+            raise InputError(f"the router is at its limit of {limits.RESERVATIONS_PER_ROUTER} reservations")
+        self._count += 1
+        flow = Reservation(f"{self._router}-{self._count}", destination, bandwidth_bps, max_delay_us)
+        self.by_id[flow.id] = flow
+        self._try_next_path(flow, now)
+        return flow
+
+    def release(self, identifier: str, now: float) -> ReservationRow:
+        flow = self.find(identifier)
+        del self.by_id[identifier]
+        self._enter(flow, "released")
+        row = self.row(flow)
+        self._tear_down(flow, now)
+        return row
+
+    def advance(self, now: float) -> None:
+        """Act on the answers that have come, and on what is due."""
+        if now >= self.deadline:
+            for flow in [flow for flow in self.by_id.values() if flow.due_at <= now]:
+                self._on_timer(flow, now)
+            self.deadline = min((flow.due_at for flow in self.by_id.values()), default=inf)
+        while self._ledger.answers:
+            answer = self._ledger.answers.popleft()
+            asker = self.by_id.get(answer.id)
+            if asker and asker.setup and asker.setup[1:5] == answer[1:5]:
+                self._on_answer(asker, answer, now)
+
+    def _on_answer(self, flow: Reservation, answer: Signal, now: float) -> None:
+        if answer.verb == Verb.ACCEPT:
+            flow.accepted_at = now
+            if flow.state != "active":
+                flow.refusals, flow.contended, flow.waits = {}, set(), 0
+                self._enter(flow, "active")
+                self._schedule(flow, now + REFRESH_S)
+            return
+        end = (flow.path[answer.refused_at], answer.links[answer.refused_at])
+        flow.refusals[end], flow.setup = answer.room_bps, None
+        if answer.contended:
+            flow.contended.add(end)
+        self._try_next_path(flow, now)
+
+    def _on_timer(self, flow: Reservation, now: float) -> None:
+        if flow.state == "refused":
+            del self.by_id[flow.id]
+        elif flow.setup and flow.state == "active" and self._still_good(flow, flow.setup, now):
+            self._ledger.receive(flow.setup, now)
+            self._schedule(flow, now + REFRESH_S)
+        else:
+            flow.waits += flow.setup is not None
+            self._tear_down(flow, now)
+            self._try_next_path(flow, now)
+
+    def _still_good(self, flow: Reservation, setup: Signal, now: float) -> bool:
+        if now - flow.accepted_at > LIFETIME_S:
+            return False
+        if flow.max_delay_us == NO_BOUND:
+            return True
+        tables = self._tables()
+        topology, ends = tables.topology, set(zip(flow.path, setup.links, strict=False))
+        pairs = enumerate(zip(topology.graph.tail, topology.graph.link, strict=True))
+        arcs = [arc for arc, (tail, link) in pairs if (topology.names[tail], link) in ends]
+        return tables.demands.delay_us(arcs) <= flow.max_delay_us
+
+    def _try_next_path(self, flow: Reservation, now: float) -> None:
+        if flow.state == "active":
+            self._enter(flow, "moving")
+        if flow.waits > _PATIENCE:
+            self._give_up(flow, "no answer came back along the path", None, now)
+            return
+        tables = self._tables()
+        node = tables.topology.node.get(flow.destination)
+        needs = (flow.bandwidth_bps, flow.max_delay_us, flow.refusals)
+        if node is not None and (arcs := self.policy(tables, node, *needs)):
+            token, links = self._random.getrandbits(63) + 1, tuple(tables.topology.link_ids(arcs))
+            flow.path = tables.topology.path_names(tables.source, arcs)
+            flow.setup = Signal(Verb.SETUP, token, flow.id, flow.bandwidth_bps, links)
+            self._schedule(flow, now + REFRESH_S + 2e-6 * tables.demands.delay_us(arcs))
+            self._ledger.receive(flow.setup, now)
+        elif flow.contended and flow.waits < _PATIENCE:
+            while flow.contended:
+                del flow.refusals[flow.contended.pop()]
+            flow.waits += 1
+            self._schedule(flow, now + self._random.uniform(0.005, 0.01) * 2**flow.waits)
+        else:
+            self._give_up(flow, *admission.explain_refusal(tables, node, *needs[1:]), now)
+
+    def _give_up(self, flow: Reservation, reason: str, available_bps: int | None, now: float) -> None:
+        flow.reason, flow.available_bps = reason, available_bps
+        self._enter(flow, "refused" if flow.state == "pending" else "lost")
+        self._schedule(flow, now + _KEEP_REFUSED_S if flow.state == "refused" else inf)
+
+    def _tear_down(self, flow: Reservation, now: float) -> None:
+        if flow.setup:
+            self._ledger.receive(flow.setup._replace(verb=Verb.TEAR), now)
+            flow.setup = None
+
+    def _schedule(self, flow: Reservation, at: float) -> None:
+        flow.due_at = at
+        self.deadline = min(self.deadline, at)
+
+    def _enter(self, flow: Reservation, state: str) -> None:
+        flow.state = state
+        self.changes.append(self.row(flow))
+
+    def row(self, flow: Reservation) -> ReservationRow:
+        placed = flow.setup if flow.state in ("active", "released") else None
+        return {
+            "id": flow.id,
+            "source": self._router,
+            "destination": flow.destination,
+            "bandwidth_bps": flow.bandwidth_bps,
+            "max_delay_us": None if flow.max_delay_us == NO_BOUND else flow.max_delay_us,
+            "state": flow.state,
+            "admitted": flow.state == "active",
+            "path": flow.path if placed else [],
+            "links": list(placed.links) if placed else [],
+            "reason": flow.reason,
+            "available_bps": flow.available_bps,
+        }

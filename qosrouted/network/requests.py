@@ -1,0 +1,126 @@
+"""The parameters of commands. The control socket and scenario files share them, and their quantities."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, PlainSerializer, model_validator
+
+from qosrouted.network import limits, units
+from qosrouted.network.errors import InputError
+from qosrouted.network.schema import Bandwidth, MetricsTable, Name, Pair, Table, Version
+
+
+def duration(what: str) -> tuple[BeforeValidator, PlainSerializer]:
+    return BeforeValidator(lambda value: units.parse_duration_us(value, what)), PlainSerializer(units.format_delay)
+
+
+MaxDelay = Annotated[int, *duration("max_delay")]
+
+
+class Nothing(Table):
+    pass
+
+
+class Show(Table):
+    table: Literal["fib", "hops", "lsdb", "neighbors", "stats", "reservations"]
+    router: Name | None = None
+    traffic_class: str | None = Field(None, alias="class")
+    metric: Literal["bandwidth", "delay"] = "bandwidth"
+    destination: Name | None = None
+
+
+class Send(Table):
+    source: Name | None = None
+    destination: Name | None = None
+    traffic_class: str | None = Field(None, alias="class")
+    bandwidth_bps: Bandwidth | None = Field(None, alias="bandwidth")
+    max_delay_us: MaxDelay | None = Field(None, alias="max_delay")
+    reservation: str | None = None
+    count: int = Field(1, ge=1)
+    flows: int = Field(1, ge=1)
+    interval_us: Annotated[int, *duration("interval")] = Field(10_000, alias="interval")
+    size_bytes: int = Field(64, alias="size", ge=0, le=limits.PACKET_BYTES)
+
+    @property
+    def has_demand(self) -> bool:
+        return self.bandwidth_bps is not None or self.max_delay_us is not None
+
+    @property
+    def total(self) -> int:
+        return self.count * self.flows
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if (self.traffic_class is not None) + self.has_demand + (self.reservation is not None) > 1:
+            raise InputError("a packet has a class, or demands, or a reservation; give only one of these")
+        if self.destination is None and self.reservation is None:
+            raise InputError("give a source and a destination, or a reservation")
+        if self.total > limits.PACKETS_PER_SEND:
+            raise InputError(f"{self.total} packets are more than the limit of {limits.PACKETS_PER_SEND}")
+        return self
+
+
+class Reserve(Table):
+    source: Name | None = None
+    destination: Name
+    bandwidth_bps: Bandwidth = Field(alias="bandwidth")
+    max_delay_us: MaxDelay | None = Field(None, alias="max_delay")
+
+
+class Release(Table):
+    id: str
+
+
+class ChangeLink(MetricsTable):
+    action: Literal["down", "up", "set"]
+    between: Pair
+    link: int | None = None
+    silent: bool = False
+    one_way: bool = False
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.action == "set" and not self.metrics():
+            raise InputError("say what to set: delay, bandwidth, loss, jitter or cost")
+        if self.action != "set" and self.metrics():
+            raise InputError(f'metrics go with "set", not with "{self.action}"')
+        if self.action == "down" and self.one_way and not self.silent:
+            raise InputError("only a silent failure can be one-way")
+        return self
+
+
+class ChangeRouter(Table):
+    action: Literal["stop", "kill", "start"]
+    name: Name
+
+
+class Wait(Table):
+    timeout_us: Annotated[int, *duration("timeout")] = Field(60_000_000, alias="timeout")
+
+
+class Step(Table):
+    """One step of a scenario: a command, when to give it, and what its result must be."""
+
+    at_us: Annotated[int, *duration("at")] | None = Field(None, alias="at")
+    link: ChangeLink | None = None
+    router: ChangeRouter | None = None
+    send: Send | None = None
+    reserve: Reserve | None = None
+    release: Release | None = None
+    wait: Wait | None = None
+    verify: Nothing | None = None
+    expect: dict[str, Any] = Field(default_factory=dict)
+
+    @property
+    def commands(self) -> list[str]:
+        return [name for name in type(self).model_fields if isinstance(getattr(self, name), Table)]
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if len(self.commands) != 1:
+            raise InputError("give exactly one of link, router, send, reserve, release, wait and verify")
+        return self
+
+
+class Scenario(Table):
+    version: Version = 1
+    steps: list[Step]

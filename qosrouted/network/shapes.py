@@ -1,0 +1,29 @@
+"""Check the shape of a msgpack array. The packet path has no time for pydantic."""
+
+from typing import Any
+
+import msgpack
+
+
+class MalformedError(Exception):
+    """Bytes from another router do not have the shape that the protocol gives them."""
+
+
+def unpack(data: bytes) -> Any:
+    try:
+        return msgpack.unpackb(data, use_list=False, max_map_len=0, max_ext_len=0)
+    except (ValueError, msgpack.UnpackException) as error:
+        raise MalformedError from error
+
+
+def take(fields: Any, shape: tuple[type, ...]) -> tuple[Any, ...]:
+    """The leading fields of an array, which must have these types. A later version may add more."""
+    if type(fields) is not tuple or tuple(map(type, fields := fields[: len(shape)])) != shape:
+        raise MalformedError
+    return fields
+
+
+def require_all(items: tuple[Any, ...], kind: type) -> None:
+    for item in items:
+        if type(item) is not kind:
+            raise MalformedError
