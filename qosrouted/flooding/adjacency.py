@@ -1,0 +1,126 @@
+"""One link's hellos, and what they prove.
+
+    down     nothing fresh has come from the neighbor within its dead interval
+    one-way  we hear it, but its latest hello does not say that it hears us
+    refused  we hear it, but its classes differ from ours
+    up       each hears the other
+
+Each end picks a random *session* when it starts and counts its datagrams within it. A session is trusted only
+once one of its hellos answers our random *challenge*, which is then replaced. So nothing recorded earlier is
+ever accepted, and neither end needs a clock or a disk to know that.
+"""
+
+from math import inf
+from random import Random
+
+from qosrouted.flooding.backlog import Backlog
+from qosrouted.flooding.courier import Courier
+from qosrouted.flooding.measure import Meter
+from qosrouted.flooding.window import Window
+from qosrouted.flooding.wire import Hello, RejectedError
+from qosrouted.network.classes import by_name, fingerprint
+from qosrouted.network.config import LinkConfig, RouterConfig
+from qosrouted.network.errors import quoted
+
+_REORDERING = 4096  # datagrams: a hello overtakes all the data that is queued
+
+
+class Identity:
+    """What all of a router's hellos say about it."""
+
+    def __init__(self, config: RouterConfig) -> None:
+        self.name = config.name
+        self.classes = {fingerprint(cls): cls.name for cls in by_name(config.classes)}
+        self.fingerprints = b"".join(self.classes)
+        self.timers_ms = (round(config.timers.hello_s * 1e3), round(config.timers.dead_s * 1e3))
+
+    def objection(self, hello: Hello) -> str | None:
+        """What is wrong with a neighbor's settings, if anything."""
+        if hello.fingerprints != self.fingerprints:
+            theirs = {hello.fingerprints[at : at + 4] for at in range(0, len(hello.fingerprints), 4)}
+            names = [quoted(name) for mark, name in self.classes.items() if mark not in theirs]
+            fault = f"lacks class {', '.join(names)}, or defines it" if names else "defines its classes"
+            return f"{quoted(hello.name)} is refused: it {fault} differently"
+        if (hello.hello_ms, hello.dead_ms) != self.timers_ms:
+            return (
+                f"{quoted(hello.name)} has other timers: hello {hello.hello_ms}ms and dead {hello.dead_ms}ms, "
+                f"against {self.timers_ms[0]}ms and {self.timers_ms[1]}ms here"
+            )
+        return None
+
+
+class Adjacency:
+    def __init__(self, link: LinkConfig, random: Random) -> None:
+        self.link, self._random = link, random
+        self.state = "down"
+        self.problem: str | None = None
+        self.session, self.counter = self._nonce(), 0
+        self.peer_session = 0
+        self.window = Window(_REORDERING, 0)
+        self.heard_at, self.hold_s = -inf, 0.0
+        self.hello_owed = True  # ahead of the next periodic one
+        self.meter = Meter(2e-6 * (link.metrics.delay_us + link.metrics.jitter_us))
+        self.backlog: Backlog | None = None  # while up
+        self.courier = Courier()
+        self._challenge = self._nonce()
+        self._latest: Hello | None = None
+        self._latest_counter, self._latest_at = 0, 0.0
+
+    def _nonce(self) -> int:
+        return self._random.getrandbits(63) + 1
+
+    @property
+    def retransmit_s(self) -> float:
+        return 0.1 + 2 * self.meter.round_trip_s
+
+    def hello(self, identity: Identity, number: int, now: float, stranger: Hello | None = None) -> Hello:
+        """Our next hello. To a `stranger`, whose session is not trusted, it answers that one's challenge."""
+        now_us = int(now * 1e6)
+        answer = echo_us = 0
+        if stranger:
+            answer = stranger.challenge
+        elif self._latest:
+            answer = self._latest.challenge
+            echo_us = self._latest.sent_us + now_us - int(self._latest_at * 1e6) & 2**63 - 1
+        heard = self.peer_session if self.state in ("one-way", "up") else 0
+        return Hello(
+            identity.name,
+            self._challenge,
+            answer,
+            heard,
+            identity.fingerprints,
+            *identity.timers_ms,
+            number,
+            now_us,
+            echo_us,
+            self.meter.missed,
+            self.meter.expected,
+        )
+
+    def trust(self, session: int, counter: int, hello: Hello) -> bool:
+        """Adopt a new session, if this hello proves that it is alive now."""
+        if hello.answer != self._challenge:
+            return False
+        self._challenge = self._nonce()
+        self.peer_session, self.window = session, Window(_REORDERING, counter - 1)
+        self._latest_counter = counter - 1
+        self.courier.meet_new_session()
+        return True
+
+    def hear(self, identity: Identity, counter: int, hello: Hello, now: float) -> str:
+        """Take in a hello of the trusted session, and return the state that it calls for."""
+        if not self.window.admit(counter):
+            raise RejectedError("replayed")
+        self.meter.count_hello(hello.number)
+        if counter < self._latest_counter:
+            return self.state
+        self._latest, self._latest_counter, self._latest_at = hello, counter, now
+        self.heard_at, self.hold_s = now, hello.dead_ms / 1e3
+        self.problem = identity.objection(hello)
+        if hello.fingerprints != identity.fingerprints:
+            return "refused"
+        if hello.heard != self.session:
+            return "one-way"
+        if 0 <= (round_trip_s := now - hello.echo_us / 1e6) < 2 * self.hold_s + self.retransmit_s:
+            self.meter.time_round_trip(round_trip_s)
+        return "up"

@@ -1,0 +1,68 @@
+"""A link's round trip, delay and loss, from the hellos that cross it anyway.
+
+As in RFC 9616, each hello echoes the other side's timestamp, so the two clocks need not agree. What is
+advertised moves only when the estimate has clearly left it, so that a noisy link does not flap.
+"""
+
+from collections import deque
+from math import sqrt
+
+from qosrouted.flooding.window import Window
+from qosrouted.network import limits
+
+_LOSS_WINDOW = 128
+_DELAY_WINDOW = 8
+_SMOOTHING = 0.25
+_DELAY_BAND, _DELAY_BAND_US = 0.2, 500
+
+
+class Meter:
+    def __init__(self, round_trip_s: float) -> None:
+        self.round_trip_s = round_trip_s  # smoothed, with queueing: for the retransmission timer
+        self.delay_us: int | None = None  # to advertise, once known
+        self.loss: float | None = None
+        self._recent: deque[float] = deque(maxlen=_DELAY_WINDOW)
+        self._smooth_us: float | None = None
+        self.restart()
+
+    def restart(self) -> None:
+        """Count hellos afresh: those missed during an outage say nothing of the link's quality."""
+        self._arrivals: Window | None = None
+        self._first = self.expected = 0
+
+    @property
+    def missed(self) -> int:
+        return self._arrivals.missing if self._arrivals else 0
+
+    def count_hello(self, number: int) -> None:
+        if self._arrivals is None:
+            self._arrivals, self._first = Window(_LOSS_WINDOW, number), number
+        self._arrivals.admit(number)
+        self.expected = max(0, min(number - self._first, _LOSS_WINDOW))
+
+    def time_round_trip(self, sample_s: float) -> None:
+        self.round_trip_s += _SMOOTHING * (sample_s - self.round_trip_s)
+        self._recent.append(sample_s)
+
+    def revise(self, missed: int, expected: int) -> bool:
+        """Take the neighbor's count of our hellos, and say whether what to advertise has changed."""
+        before = (self.delay_us, self.loss)
+        if len(self._recent) == _DELAY_WINDOW:
+            self._revise_delay(min(self._recent) / 2 * 1e6)  # the least of several has met no queue
+        if 0 <= missed < expected and expected >= 16:
+            self._revise_loss(missed / expected, expected)
+        return before != (self.delay_us, self.loss)
+
+    def _revise_delay(self, sample_us: float) -> None:
+        smooth = sample_us if self._smooth_us is None else self._smooth_us
+        self._smooth_us = smooth = smooth + _SMOOTHING * (sample_us - smooth)
+        if self.delay_us is None or abs(smooth - self.delay_us) > max(_DELAY_BAND * self.delay_us, _DELAY_BAND_US):
+            self.delay_us = min(round(smooth), limits.DELAY_US)
+
+    def _revise_loss(self, loss: float, samples: int) -> None:
+        """Move on a difference of three standard errors, or on a whole window without a loss."""
+        shown = self.loss or 0.0
+        worse = max(loss, shown)
+        clean = not loss and samples >= _LOSS_WINDOW
+        moved = clean or abs(loss - shown) > 3 * sqrt(worse * (1 - worse) / samples)
+        self.loss = min(loss, 0.99) if moved else shown

@@ -1,0 +1,75 @@
+"""This router's own LSAs.
+
+A router stores nothing across a restart, so its neighbors may hold newer LSAs in its name. Those are installed
+like any other, and then overtaken. If that keeps happening, another live router has the same name: overtaking
+slows down, so that the two do not race their sequence numbers.
+"""
+
+from itertools import count
+from math import inf
+from random import Random
+
+from qosrouted.flooding.database import LAST_SEQUENCE, Database, Lsa, Version
+
+_FREE_OVERTAKES = 4
+_LONGEST_HOLD_S = 8.0
+_CALM_S = 30.0
+
+
+class Origin:
+    def __init__(self, name: str, database: Database, random: Random) -> None:
+        self._name, self._database, self._random = name, database, random
+        self._bodies: list[bytes] | None = None  # until the router first says what to advertise
+        self._issued: dict[int, Version] = {}
+        self._fragments: set[int] = set()  # all that have been seen in our name
+        self._overtakes, self._overtaken_at = 0, -inf
+        self._due_at = self._refresh_at = inf
+
+    @property
+    def deadline(self) -> float:
+        return min(self._due_at, self._refresh_at)
+
+    @property
+    def settled(self) -> bool:
+        return self._bodies is not None and self._due_at == inf
+
+    def contested(self, now: float) -> bool:
+        return self._overtakes > _FREE_OVERTAKES + 1 and now < self._overtaken_at + _CALM_S
+
+    def advertise(self, bodies: list[bytes], now: float) -> None:
+        self._bodies, self._due_at = bodies, now
+
+    def overtake(self, lsa: Lsa, now: float) -> None:
+        """An LSA in our name, which we did not issue, has been installed."""
+        self._fragments.add(lsa.key[1])
+        if self._bodies is None or self._due_at < inf:
+            return
+        self._overtakes = self._overtakes + 1 if now < self._overtaken_at + _CALM_S else 1
+        self._overtaken_at = now
+        excess = min(self._overtakes - _FREE_OVERTAKES, 8)
+        self._due_at = now + (min(0.25 * 2**excess, _LONGEST_HOLD_S) if excess > 0 else 0)
+
+    def issue(self, max_age_s: float, now: float) -> list[Lsa]:
+        """The LSAs and purges that make the database say what we advertise, and nothing else in our name."""
+        refresh = now >= self._refresh_at
+        if refresh or self._refresh_at == inf:
+            self._refresh_at = now + max_age_s * self._random.uniform(0.3, 0.4)
+        self._due_at = inf
+        fresh, issued, numbers = [], {}, count()
+        for body in self._bodies or ():
+            # A fragment that has used up its sequence numbers is passed over. Its body moves to the next.
+            for fragment in numbers:
+                held = self._database.lsas.get((self._name, fragment))
+                sequence = held.version[0] + 1 if held else 1
+                if held and held.body == body and held.version == self._issued.get(fragment) and not refresh:
+                    issued[fragment] = held.version
+                    break
+                if sequence < LAST_SEQUENCE:
+                    fresh.append(Lsa.issue((self._name, fragment), sequence, body, now + max_age_s))
+                    issued[fragment] = fresh[-1].version
+                    break
+        for fragment in sorted(self._fragments.difference(issued)):
+            if (held := self._database.lsas.get((self._name, fragment))) and held.body:
+                fresh.append(held.purged(now))
+        self._issued, self._fragments = issued, set(issued)
+        return fresh

@@ -1,0 +1,289 @@
+"""Speaks the protocol on all of a router's links. Datagrams and the time go in; a `Listener` hears the rest."""
+
+from collections import Counter
+from collections.abc import Sequence
+from random import Random
+from typing import Any, Protocol
+
+from qosrouted.flooding import wire
+from qosrouted.flooding.adjacency import Adjacency, Identity
+from qosrouted.flooding.backlog import Backlog
+from qosrouted.flooding.database import LAST_SEQUENCE, PURGE_HOLD_S, Database, Key, Lsa
+from qosrouted.flooding.origin import Origin
+from qosrouted.flooding.wire import Hello, RejectedError, Sealer
+from qosrouted.network import limits
+from qosrouted.network.config import LinkConfig, RouterConfig
+from qosrouted.network.errors import quoted
+from qosrouted.network.shapes import MalformedError, take
+
+_NAMES = {wire.HELLO: "hellos", wire.UPDATE: "updates", wire.NOTE: "notes", wire.RECEIPT: "receipts"}
+_SENT = {kind: f"{name}_sent" for kind, name in _NAMES.items()}
+
+
+class Listener(Protocol):
+    def transmit(self, link: int, datagram: bytes) -> None: ...
+    def on_adjacency(self, adjacency: Adjacency, now: float) -> None: ...
+    def on_measurement(self, adjacency: Adjacency, now: float) -> None: ...
+    def on_lsa(self, lsa: Lsa) -> None: ...
+    def on_packet(self, link: int, fields: tuple[Any, ...], now: float) -> None: ...
+    def on_note(self, fields: tuple[Any, ...], now: float) -> None: ...
+
+
+class Speaker:
+    def __init__(self, config: RouterConfig, listener: Listener, random: Random, now: float) -> None:
+        self._listener, self._random = listener, random
+        self.database = Database()
+        self.origin = Origin(config.name, self.database, random)
+        self.adjacencies: dict[int, Adjacency] = {}
+        self.counters: Counter[str] = Counter()
+        self.rejected: Counter[str] = Counter()
+        self._backlogs: dict[int, Backlog] = {}
+        self._hello_number, self.deadline = 0, now
+        self.configure(config, now)
+
+    def configure(self, config: RouterConfig, now: float) -> None:
+        """Take new settings. A link that keeps its id and its neighbor keeps its adjacency."""
+        self._timers, self._identity, self._sealer = config.timers, Identity(config), Sealer(config.keys)
+        wanted = {link.id: link.neighbor for link in config.links}
+        for adjacency in list(self.adjacencies.values()):
+            if wanted.get(adjacency.link.id) != adjacency.link.neighbor:
+                self._enter(adjacency, "down", now)
+                self._say_hello(adjacency, now)
+                del self.adjacencies[adjacency.link.id]
+        for link in config.links:
+            self.set_link(link, now)
+        self._hello_at = self.deadline = now
+
+    def set_link(self, link: LinkConfig, now: float) -> None:
+        if link.id not in self.adjacencies:
+            self.adjacencies[link.id] = Adjacency(link, self._random)
+        adjacency = self.adjacencies[link.id]
+        adjacency.hello_owed |= link.up and not adjacency.link.up
+        adjacency.link = link
+        if not link.up:
+            self._enter(adjacency, "down", now)
+        self.deadline = min(self.deadline, now)
+
+    def advertise(self, bodies: list[bytes], now: float) -> None:
+        self.origin.advertise(bodies, now)
+        self.deadline = min(self.deadline, now)
+
+    def say_goodbye(self, now: float) -> None:
+        for adjacency in self.adjacencies.values():
+            self._enter(adjacency, "down", now)
+            self._say_hello(adjacency, now)
+
+    @property
+    def unacknowledged(self) -> int:
+        return sum(len(backlog.unsent) + len(backlog.in_flight) for backlog in self._backlogs.values())
+
+    @property
+    def notes_waiting(self) -> int:
+        return sum(len(adjacency.courier.waiting) for adjacency in self.adjacencies.values())
+
+    # Sending
+
+    def seal(self, adjacency: Adjacency, kind: int, message: Sequence[object]) -> bytes:
+        adjacency.counter += 1
+        return self._sealer.seal(kind, adjacency.link.id, adjacency.session, adjacency.counter, message)
+
+    def _send(self, adjacency: Adjacency, kind: int, message: Sequence[object]) -> None:
+        datagram = self.seal(adjacency, kind, message)
+        self.counters[_SENT[kind]] += 1
+        self.counters["control_bytes_sent"] += len(datagram)
+        self._listener.transmit(adjacency.link.id, datagram)
+
+    def _say_hello(self, adjacency: Adjacency, now: float, stranger: Hello | None = None) -> None:
+        if adjacency.link.up:
+            self._send(adjacency, wire.HELLO, adjacency.hello(self._identity, self._hello_number, now, stranger))
+
+    def send_note(self, link: int, note: Sequence[object], now: float) -> None:
+        adjacency = self.adjacencies.get(link)
+        if adjacency and adjacency.backlog and (number := adjacency.courier.post(note, now)):
+            self._send(adjacency, wire.NOTE, (number, note))
+            self.deadline = min(self.deadline, now + adjacency.retransmit_s)
+
+    def tick(self, now: float) -> None:
+        """Run the timers that are due, and send what is owed."""
+        if (stall := now - self.deadline) > self._timers.hello_s:
+            # We were not running, and the neighbors may not have been either. That is no sign of death.
+            for adjacency in self.adjacencies.values():
+                adjacency.heard_at = min(now, adjacency.heard_at + stall)
+        if now >= self.database.deadline:
+            for purge in self.database.age(now, self._is_owed):
+                self._accept_foreign(purge, None, now)
+        if now >= self.origin.deadline:
+            for lsa in self.origin.issue(self._timers.max_age_s, now):
+                self.counters["lsas_originated"] += 1
+                self._install(lsa, None)
+        periodic = now >= self._hello_at
+        if periodic:
+            self._hello_number += 1
+            self._hello_at = now + self._timers.hello_s * self._random.uniform(0.9, 1)
+        deadline = min(self._hello_at, self.database.deadline, self.origin.deadline)
+        for adjacency in self.adjacencies.values():
+            if adjacency.state != "down":
+                if now >= (dead_at := adjacency.heard_at + adjacency.hold_s):
+                    self.counters["neighbors_timed_out"] += 1
+                    self._enter(adjacency, "down", now)
+                elif dead_at < deadline:
+                    deadline = dead_at
+            if periodic or adjacency.hello_owed:
+                adjacency.hello_owed = False
+                self._say_hello(adjacency, now)
+            if adjacency.backlog and (due_at := self._flush(adjacency, adjacency.backlog, now)) < deadline:
+                deadline = due_at
+        self.deadline = deadline
+
+    def _flush(self, adjacency: Adjacency, backlog: Backlog, now: float) -> float:
+        retransmit_s, courier = adjacency.retransmit_s, adjacency.courier
+        due_at = backlog.deadline(retransmit_s)
+        if now >= due_at:
+            for update in backlog.updates(retransmit_s, now):
+                self._send(adjacency, wire.UPDATE, update)
+                self.counters["lsas_sent"] += len(update[0])
+            if backlog.retransmitted:
+                self.counters["lsas_retransmitted"] += backlog.retransmitted
+                backlog.retransmitted = 0
+            due_at = backlog.deadline(retransmit_s)
+        if not courier.waiting:
+            return due_at
+        for note in courier.overdue(retransmit_s, now):
+            self._send(adjacency, wire.NOTE, note)
+        return min(due_at, courier.deadline(retransmit_s))
+
+    # Receiving
+
+    def receive(self, datagram: bytes, now: float) -> None:
+        try:
+            kind, link, session, counter, message = self._sealer.open(datagram)
+            adjacency = self.adjacencies.get(link)
+            if adjacency is None:
+                raise RejectedError("unknown_link")
+            if kind == wire.HELLO:
+                self._on_hello(adjacency, session, counter, Hello._make(take(message, wire.HELLO_SHAPE)), now)
+            elif not session or session != adjacency.peer_session:
+                raise RejectedError("unknown_session")
+            elif not adjacency.window.admit(counter):
+                raise RejectedError("replayed")
+            elif kind == wire.PACKET:  # even from a neighbor just lost: it has come this far
+                self._listener.on_packet(link, message, now)
+            elif adjacency.backlog:
+                adjacency.heard_at = now
+                self._on_message(adjacency, adjacency.backlog, kind, message, now)
+        except RejectedError as error:
+            self.rejected[str(error)] += 1
+        except MalformedError:
+            self.rejected["malformed"] += 1
+
+    def _on_hello(self, adjacency: Adjacency, session: int, counter: int, hello: Hello, now: float) -> None:
+        if not adjacency.link.up:
+            return
+        if hello.name != adjacency.link.neighbor:
+            if adjacency.state == "down":
+                adjacency.problem = f"{quoted(hello.name)} answers, not {quoted(adjacency.link.neighbor)}"
+            raise RejectedError("wrong_neighbor")
+        if not session or session != adjacency.peer_session:
+            if not adjacency.trust(session, counter, hello):
+                self._say_hello(adjacency, now, stranger=hello)
+                return
+            self._enter(adjacency, "down", now)  # it has restarted, and knows nothing of what it had
+        self._enter(adjacency, adjacency.hear(self._identity, counter, hello, now), now)
+        if adjacency.link.measure and adjacency.meter.revise(hello.missed, hello.expected):
+            self._listener.on_measurement(adjacency, now)
+
+    def _enter(self, adjacency: Adjacency, state: str, now: float) -> None:
+        if state == adjacency.state:
+            return
+        was_up = adjacency.state == "up"
+        adjacency.state, adjacency.hello_owed = state, True
+        self.deadline = min(self.deadline, now)
+        if state == "up":
+            backlog = Backlog(self.database, hold_until=now + adjacency.retransmit_s)
+            adjacency.backlog = self._backlogs[adjacency.link.id] = backlog
+        elif was_up:
+            adjacency.backlog = None
+            del self._backlogs[adjacency.link.id]
+            adjacency.courier.waiting.clear()
+            self.counters["adjacencies_lost"] += 1
+        if state == "down":
+            adjacency.meter.restart()
+        if was_up or state in ("up", "refused"):
+            self._listener.on_adjacency(adjacency, now)
+
+    def _on_message(
+        self, adjacency: Adjacency, backlog: Backlog, kind: int, message: tuple[Any, ...], now: float
+    ) -> None:
+        if kind == wire.UPDATE:
+            self._on_update(backlog, *take(message, wire.UPDATE_SHAPE), now=now)
+            self.deadline = min(self.deadline, backlog.deadline(adjacency.retransmit_s))
+        elif kind == wire.NOTE:
+            number, note = take(message, (int, tuple))
+            self._send(adjacency, wire.RECEIPT, (number,))
+            if adjacency.courier.seen.admit(number):
+                self._listener.on_note(note, now)
+        elif kind == wire.RECEIPT:
+            adjacency.courier.waiting.pop(take(message, (int,))[0], None)
+        else:
+            raise RejectedError("unknown_kind")
+
+    def _on_update(self, backlog: Backlog, *update: Any, now: float) -> None:
+        rows, headers, summary_ended = update
+        lsas = self.database.lsas
+        for header in headers:
+            header = take(header, wire.HEADER_SHAPE)
+            if (held := lsas.get(header[:2])) and header[2:] >= held.version:
+                backlog.settle(held.key)
+        if summary_ended:
+            backlog.end_hold()
+        self.counters["lsas_received"] += len(rows)
+        for row in rows:
+            row = take(row, wire.LSA_SHAPE)
+            key, version = row[:2], row[2:4]
+            held = lsas.get(key)
+            if held is None or version > held.version:
+                self._on_newer(row, held, backlog, now)
+            elif version < held.version:
+                if not backlog.owes(key):
+                    backlog.owe(held.key)
+                continue  # our newer one will stop it
+            elif backlog.settle(key):
+                continue  # the two crossed, and each acknowledges the other
+            backlog.acknowledge(row[:4], now)
+
+    def _on_newer(self, row: tuple[Any, ...], held: Lsa | None, backlog: Backlog, now: float) -> None:
+        origin, fragment, sequence, checksum, lifetime_ms, body = row
+        if not (
+            0 <= fragment < 2**16
+            and 0 < sequence <= LAST_SEQUENCE - bool(body)
+            and (checksum > 0 if body else checksum == 0)
+            and 0 <= lifetime_ms < 2**32
+            and len(origin.encode()) + len(body) <= limits.DATAGRAM_BYTES - 100
+        ):
+            raise MalformedError
+        if held is None and not body:
+            return  # there is nothing to purge
+        if held is None and len(self.database.lsas) >= limits.LSAS:
+            self.rejected["database_full"] += 1
+            return
+        key = held.key if held else (origin, fragment)
+        expires_at = now + (lifetime_ms / 1e3 if body else PURGE_HOLD_S)
+        self._accept_foreign(Lsa(key, (sequence, checksum), body, expires_at), backlog, now)
+        self.deadline = min(self.deadline, now)
+
+    def _accept_foreign(self, lsa: Lsa, sender: Backlog | None, now: float) -> None:
+        self._install(lsa, sender)
+        if lsa.key[0] == self._identity.name:
+            self.origin.overtake(lsa, now)
+
+    def _install(self, lsa: Lsa, sender: Backlog | None) -> None:
+        self.database.install(lsa)
+        for backlog in self._backlogs.values():
+            if backlog is sender:
+                backlog.settle(lsa.key)
+            else:
+                backlog.owe(lsa.key)
+        self._listener.on_lsa(lsa)
+
+    def _is_owed(self, key: Key) -> bool:
+        return any(backlog.owes(key) for backlog in self._backlogs.values())

@@ -1,0 +1,71 @@
+"""The datagram: a version byte, a msgpack array of [kind, link, session, counter, message], and a MAC."""
+
+from collections.abc import Sequence
+from hashlib import blake2b
+from hmac import compare_digest
+from typing import Any, NamedTuple
+
+import msgpack
+
+from qosrouted.network.shapes import take, unpack
+
+VERSION = b"\x01"
+MAC_BYTES = 16
+ENVELOPE_BYTES = 42  # the most that a datagram adds to its message
+
+HELLO, UPDATE, PACKET, NOTE, RECEIPT = range(5)
+
+_ENVELOPE = (int, int, int, int, tuple)
+
+
+class RejectedError(Exception):
+    """A datagram is dropped unread. The message is the name of the counter that counts it."""
+
+
+class Hello(NamedTuple):
+    name: str
+    challenge: int
+    answer: int  # the receiver's challenge
+    heard: int  # the receiver's session, or zero while the sender does not hear it
+    fingerprints: bytes  # four for each class
+    hello_ms: int
+    dead_ms: int
+    number: int  # counts the periodic hellos
+    sent_us: int
+    echo_us: int  # the `sent_us` of the receiver's latest hello, plus the time that it was held since
+    missed: int  # of the receiver's periodic hellos...
+    expected: int  # ...out of so many recent ones
+
+
+HELLO_SHAPE = (str, int, int, int, bytes, int, int, int, int, int, int, int)
+
+# An UPDATE is (LSAs, headers of LSAs that the sender holds, whether these end its summary).
+UPDATE_SHAPE = (tuple, tuple, bool)
+HEADER_SHAPE = (str, int, int, int)  # origin, fragment, sequence, checksum
+LSA_SHAPE = (*HEADER_SHAPE, int, bytes)  # and then the lifetime in ms, and the body: empty in a purge
+
+
+class Sealer:
+    """Signs with the first key and accepts any, so that keys can change with no outage."""
+
+    def __init__(self, keys: Sequence[bytes]) -> None:
+        self._macs = [blake2b(key=key, digest_size=MAC_BYTES) for key in keys]
+        self._pack = msgpack.Packer().pack
+
+    def seal(self, kind: int, link: int, session: int, counter: int, message: Sequence[object]) -> bytes:
+        signed: bytes = VERSION + self._pack((kind, link, session, counter, message))
+        mac = self._macs[0].copy()
+        mac.update(signed)
+        return signed + mac.digest()
+
+    def open(self, datagram: bytes) -> tuple[Any, ...]:
+        """Return the five fields of the envelope. Nothing is parsed before its MAC is found good."""
+        if datagram[:1] != VERSION:
+            raise RejectedError("wrong_version")
+        signed, claimed = datagram[:-MAC_BYTES], datagram[-MAC_BYTES:]
+        for keyed in self._macs:
+            mac = keyed.copy()
+            mac.update(signed)
+            if compare_digest(mac.digest(), claimed):
+                return take(unpack(signed[1:]), _ENVELOPE)
+        raise RejectedError("unauthenticated")

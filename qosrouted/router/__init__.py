@@ -1,0 +1,11 @@
+"""One router, with no I/O: datagrams and the time go in; datagrams, events and a deadline come out.
+
+It joins `flooding` to `forwarding`. The daemon and the simulator both run this very code.
+
+router.py      the way in
+advertiser.py  what to advertise, and when
+computer.py    when to turn the database into tables
+dataplane.py   packets: sending, forwarding, delivering and reporting them
+outputs.py     what comes out
+views.py       the router's state as `show` gives it
+"""

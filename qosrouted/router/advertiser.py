@@ -1,0 +1,55 @@
+"""What this router advertises, and when."""
+
+from collections.abc import Mapping
+from math import inf
+
+from qosrouted.forwarding.advertisement import AdvertisedLink, Advertisement, encode
+from qosrouted.forwarding.ledger import Ledger
+from qosrouted.network.config import RouterConfig
+from qosrouted.network.model import Metrics
+
+_SPACING_S = 0.01  # between two advertisements; the first after a pause goes at once
+_QUIET_S = 1.0  # a change of bandwidth below the threshold goes out when bookings have rested this long
+
+
+class Advertiser:
+    def __init__(self, config: RouterConfig, working: Mapping[int, Metrics], ledger: Ledger, now: float) -> None:
+        self.config, self._working, self._ledger = config, working, ledger
+        self._advertised_bps: dict[int, int] = {}
+        self._issued_at = -inf
+        # The first advertisement waits for the neighbors, so that a cold start floods one for each router.
+        self._due_at, self._quiet_at = now + config.timers.dead_s / 2, inf
+        self.links_changed(now)
+
+    @property
+    def deadline(self) -> float:
+        return min(self._due_at, self._quiet_at)
+
+    def links_changed(self, now: float) -> None:
+        if self._issued_at > -inf or all(link.id in self._working for link in self.config.links if link.up):
+            self._due_at = min(self._due_at, max(now, self._issued_at + _SPACING_S))
+
+    def bookings_changed(self, now: float) -> None:
+        policy = self.config.admission
+        self._quiet_at = inf
+        for link, advertised in self._advertised_bps.items():
+            change = abs(self._ledger.room_bps(link) - advertised)
+            if change > policy.threshold * advertised:
+                self._due_at = min(self._due_at, max(now, self._issued_at + policy.hold_down_s))
+            elif change:
+                self._quiet_at = now + max(_QUIET_S, policy.hold_down_s)
+
+    def issue(self, now: float) -> list[bytes]:
+        self._issued_at, self._due_at, self._quiet_at = now, inf, inf
+        self._advertised_bps = {link: self._ledger.room_bps(link) for link in self._working}
+        links = [
+            AdvertisedLink(
+                link.id,
+                link.neighbor,
+                self._working.get(link.id, link.metrics)._replace(bandwidth_bps=self._ledger.room_bps(link.id)),
+                link.metrics.bandwidth_bps,
+                link.tags,
+            )
+            for link in self.config.links
+        ]
+        return encode(Advertisement(links, self.config.prefixes), self._working)

@@ -1,0 +1,186 @@
+"""Packets: where they enter, how they cross, and what is said of a test packet where it ends."""
+
+from collections import Counter
+from dataclasses import dataclass
+from math import inf
+from typing import Any
+
+from qosrouted.flooding import wire
+from qosrouted.flooding.speaker import Speaker
+from qosrouted.forwarding.ledger import Ledger
+from qosrouted.forwarding.packet import NO_BOUND, NO_CLASS, Drop, Packet, Trace, router_id
+from qosrouted.forwarding.prefixes import read_ip_header
+from qosrouted.forwarding.reservations import Reservation
+from qosrouted.network.errors import InputError
+from qosrouted.network.shapes import MalformedError, take
+from qosrouted.router.computer import Computer
+from qosrouted.router.outputs import BEST_EFFORT, RESERVED, Outputs
+
+REPORT_NOTE = 1
+_BURST = 64
+_MOST_BATCHES = 256
+
+
+@dataclass(slots=True)
+class Batch:
+    """Test packets that this router is to send."""
+
+    id: int
+    destination: str
+    traffic_class: str | None
+    bandwidth_bps: int
+    max_delay_us: int
+    reservation: Reservation | None
+    total: int
+    flows: int
+    interval_s: float
+    size_bytes: int
+    report_to_source: bool
+    next_at: float
+    sent: int = 0
+
+
+class DataPlane:
+    def __init__(self, name: str, speaker: Speaker, computer: Computer, ledger: Ledger, outputs: Outputs) -> None:
+        self._name, self._id = name, router_id(name)
+        self._speaker, self._computer, self._ledger, self._outputs = speaker, computer, ledger, outputs
+        self._batches: list[Batch] = []
+        self.deadline = inf
+        self.counts: Counter[tuple[str, str]] = Counter()  # by class, and outcome or reason for the drop
+        self.learn_classes()
+
+    def learn_classes(self) -> None:
+        classes = self._computer.forwarder.classes
+        self._index = {cls.name: index for index, cls in enumerate(classes)}
+        self._labels = [*self._index, "(demand)"]  # NO_CLASS indexes the last
+        self._by_dscp = {code: index for index, cls in enumerate(classes) for code in cls.dscp}
+
+    # Entering
+
+    def start(self, batch: Batch) -> None:
+        if len(self._batches) >= _MOST_BATCHES:
+            raise InputError(f"the router is at its limit of {_MOST_BATCHES} sends at once")
+        self._batches.append(batch)
+        self.deadline = min(self.deadline, batch.next_at)
+
+    def cancel(self, batch_id: int) -> None:
+        self._batches = [batch for batch in self._batches if batch.id != batch_id]
+
+    def tick(self, now: float) -> None:
+        for batch in self._batches:
+            for _ in range(min(_BURST, batch.total - batch.sent)):
+                if batch.next_at > now:
+                    break
+                self._send_test_packet(batch, now)
+                batch.sent += 1
+                batch.next_at += batch.interval_s
+        self._batches = [batch for batch in self._batches if batch.sent < batch.total]
+        self.deadline = min((batch.next_at for batch in self._batches), default=inf)
+
+    def _send_test_packet(self, batch: Batch, now: float) -> None:
+        packet = Packet(
+            router_id(batch.destination),
+            self._index.get(batch.traffic_class or "", NO_CLASS),
+            batch.sent % batch.flows,
+            batch.bandwidth_bps,
+            batch.max_delay_us,
+            trace=Trace(batch.id, batch.sent, round(now * 1e6), batch.report_to_source, (self._name,), ()),
+            payload=bytes(batch.size_bytes),
+        )
+        if flow := batch.reservation:
+            if flow.state not in ("active", "moving"):
+                return self.drop(packet, Drop.DEMAND, now, f"the reservation is {flow.state}")
+            if not flow.conforms(batch.size_bytes, now):
+                return self.drop(packet, Drop.POLICED, now)
+            if flow.setup and flow.state == "active":
+                packet.pinned, packet.reservation = flow.setup.links, flow.setup.token
+        return self._originate(packet, now)
+
+    def send_ip(self, payload: bytes, now: float) -> None:
+        header = read_ip_header(payload)
+        if header is None:
+            self._speaker.rejected["not_ip"] += 1
+            return
+        index = self._by_dscp.get(header.dscp, self._index["default"])
+        packet = Packet(0, index, header.flow, delay_us=NO_BOUND, payload=payload)
+        owners = self._computer.prefixes().owners(header.destination)
+        if len(owners) > 1 and self._name not in owners:  # several routers offer it: take one that can be reached
+            tables = self._computer.tables()
+            owners = [name for name in owners if tables.fib(index).next_hops(tables.topology.node[name], 0)]
+        if not owners or self._name in owners:
+            self.drop(packet, Drop.NO_ROUTE, now)
+        else:
+            packet.destination = router_id(owners[0])
+            self._originate(packet, now)
+
+    def _originate(self, packet: Packet, now: float) -> None:
+        self._computer.current().stamp(packet)
+        self._route(packet, now)
+
+    # Crossing
+
+    def receive(self, link: int, fields: tuple[Any, ...], now: float) -> None:
+        packet = Packet.decode(fields)
+        if not NO_CLASS <= packet.traffic_class < len(self._index):
+            raise MalformedError
+        if trace := packet.trace:
+            packet.trace = Trace(*trace[:4], (*trace.path, self._name), (*trace.links, link))
+        self._route(packet, now)
+
+    def _route(self, packet: Packet, now: float) -> None:
+        if packet.destination == self._id:
+            self.counts[self._labels[packet.traffic_class], "delivered"] += 1
+            if packet.trace:
+                self._end(packet.trace, "", "", now)
+            else:
+                self._outputs.deliveries.append(packet.payload)
+            return
+        link = self._computer.current().forward(packet)
+        if isinstance(link, Drop):
+            self.drop(packet, link, now)
+            return
+        self.counts[self._labels[packet.traffic_class], "forwarded"] += 1
+        datagram = self._speaker.seal(self._speaker.adjacencies[link], wire.PACKET, packet.encode())
+        booked = packet.reservation in self._ledger.bookings and not packet.dead
+        self._outputs.transmissions.append((link, datagram, RESERVED if booked else BEST_EFFORT, packet))
+
+    # Ending
+
+    def drop(self, packet: Packet, cause: Drop, now: float, detail: str = "") -> None:
+        self.counts[self._labels[min(packet.traffic_class, len(self._index))], cause] += 1
+        if packet.trace:
+            self._end(packet.trace, cause.value, f"{cause} at {self._name}{detail and ': '}{detail}", now)
+
+    def _end(self, trace: Trace, cause: str, reason: str, now: float) -> None:
+        if trace.report_to_source:
+            self.carry_report((len(trace.links), tuple(trace), cause, reason), now)
+        else:
+            self._report(trace, cause, reason, round(now * 1e6) - trace.sent_us)
+
+    def carry_report(self, fields: tuple[Any, ...], now: float) -> None:
+        """Retrace a test packet's path, reliably. With no shared clock, its delay is half the round trip."""
+        position, encoded, cause, reason = take(fields, (int, tuple, str, str))
+        trace = Trace.decode(encoded)
+        if not 0 <= position <= len(trace.links):
+            raise MalformedError
+        if position:
+            note = (REPORT_NOTE, (position - 1, trace, cause, reason))
+            self._speaker.send_note(trace.links[position - 1], note, now)
+        else:
+            self._report(trace, cause, reason, (round(now * 1e6) - trace.sent_us) // 2)
+
+    def _report(self, trace: Trace, cause: str, reason: str, delay_us: int) -> None:
+        self._outputs.reports.append(
+            (
+                trace.batch,
+                {
+                    "number": trace.number,
+                    "delivered": not cause,
+                    "path": list(trace.path),
+                    "links": list(trace.links),
+                    "delay_us": None if cause else delay_us,
+                    "cause": cause or None,
+                    "reason": reason or None,
+                },
+            )
+        )

@@ -1,0 +1,217 @@
+"""The router. Drive it like this:
+
+router.receive(datagram, now)     for each datagram that arrives
+router.tick(now)                  once `router.deadline` has come
+router.computer.step(now)         once `router.computer.deadline` has, and after sending: flood first
+router.outputs                    empty it after each of these
+"""
+
+from dataclasses import replace
+from math import inf
+from random import Random
+from typing import Any
+
+from qosrouted.flooding.adjacency import Adjacency
+from qosrouted.flooding.database import Lsa
+from qosrouted.flooding.speaker import Speaker
+from qosrouted.flooding.wire import RejectedError
+from qosrouted.forwarding.decision import Forwarder
+from qosrouted.forwarding.ledger import Ledger, Signal
+from qosrouted.forwarding.reservations import Reservations
+from qosrouted.network.classes import by_name
+from qosrouted.network.config import LinkConfig, RouterConfig
+from qosrouted.network.errors import quoted
+from qosrouted.network.model import Metrics
+from qosrouted.network.shapes import take
+from qosrouted.network.units import to_log_loss
+from qosrouted.router.advertiser import Advertiser
+from qosrouted.router.computer import Computer
+from qosrouted.router.dataplane import REPORT_NOTE, DataPlane
+from qosrouted.router.outputs import CONTROL, Outputs
+
+_SIGNAL_NOTE = 0
+_LINGER_S = 1.0  # how long a clean stop waits for its purges to be acknowledged
+
+
+class Router:
+    def __init__(self, config: RouterConfig, random: Random, now: float) -> None:
+        self.name, self.config = config.name, config
+        self.outputs = Outputs()
+        self.working: dict[int, Metrics] = {}  # the links whose adjacency is up
+        self.stopped = False
+        self._leave_at = inf
+        self._news = self._contested = False
+        self.speaker = Speaker(config, self, random, now)
+        self.ledger = Ledger(self.working)
+        forwarder = Forwarder(self.name, config.classes, self.working)
+        self.computer = Computer(self.name, self.speaker.database, forwarder, self.outputs)
+        self.reservations = Reservations(self.name, self.ledger, self.computer.tables, random)
+        self.data = DataPlane(self.name, self.speaker, self.computer, self.ledger, self.outputs)
+        self._advertiser = Advertiser(config, self.working, self.ledger, now)
+        self.receive = self.speaker.receive
+
+    @property
+    def deadline(self) -> float:
+        if self.stopped:
+            return inf
+        ledger = self.ledger
+        if ledger.outbox or ledger.answers or ledger.changed or self.reservations.changes:
+            return -inf
+        return min(
+            self.speaker.deadline,
+            self._advertiser.deadline,
+            self.data.deadline,
+            ledger.deadline,
+            self.reservations.deadline,
+            self._leave_at,
+        )
+
+    @property
+    def settled(self) -> bool:
+        """Nothing waits to be advertised, computed or signalled."""
+        return (
+            self._advertiser.deadline == inf
+            and self.speaker.origin.settled
+            and self.computer.settled
+            and self.reservations.settled
+            and not self.speaker.notes_waiting
+        )
+
+    def tick(self, now: float) -> None:
+        if self.stopped:
+            return
+        self._signal(now)
+        if now >= self.data.deadline:
+            self.data.tick(now)
+        if now >= self._advertiser.deadline:
+            bodies = self._advertiser.issue(now)
+            self.speaker.advertise(bodies if self._leave_at == inf else [], now)
+        if now >= self.speaker.deadline:
+            self.speaker.tick(now)
+        if self._news:
+            self._news = False
+            self._take_news(now)
+        if self._leave_at < inf and (now >= self._leave_at or not self.speaker.unacknowledged):
+            self.speaker.say_goodbye(now)
+            self.stopped = True
+
+    def _signal(self, now: float) -> None:
+        ledger, reservations = self.ledger, self.reservations
+        if now >= ledger.deadline:
+            ledger.expire(now)
+        if ledger.answers or now >= reservations.deadline:
+            reservations.advance(now)
+        for link, signal in ledger.outbox:
+            self.speaker.send_note(link, (_SIGNAL_NOTE, signal), now)
+        ledger.outbox.clear()
+        if ledger.changed:
+            ledger.changed = False
+            self._advertiser.bookings_changed(now)
+        for row in reservations.changes:
+            detail = row["reason"] or " → ".join(row["path"])
+            text = f"{row['id']} is {row['state']}{detail and ': '}{detail}"
+            self.outputs.events.append(
+                {"kind": "reservation", "router": self.name, "text": text, "id": row["id"], "state": row["state"]}
+            )
+        reservations.changes.clear()
+
+    def _take_news(self, now: float) -> None:
+        if self.speaker.database.changed:
+            self.computer.note_news(now)
+        if self.speaker.origin.contested(now) != self._contested:
+            self._contested = not self._contested
+            if self._contested:
+                self.outputs.events.append({"kind": "warning", "router": self.name, "text": self.problems(now)[0]})
+
+    def problems(self, now: float) -> list[str]:
+        twin = [f"another router is also called {quoted(self.name)}"] if self.speaker.origin.contested(now) else []
+        return twin + [f"link {link}: {x.problem}" for link, x in self.speaker.adjacencies.items() if x.problem]
+
+    # Orders
+
+    def configure(self, config: RouterConfig, now: float) -> None:
+        """Take a whole new config of the same name. Whatever it leaves unchanged is undisturbed."""
+        before, self.config = self.config, config
+        self._advertiser.config = config
+        self.speaker.configure(config, now)
+        if config.classes != before.classes:
+            self.computer.forwarder.classes = by_name(config.classes)
+            self.computer.restart()
+            self.data.learn_classes()
+        for adjacency in self.speaker.adjacencies.values():
+            self._review(adjacency, now)
+        self._advertiser.links_changed(now)
+
+    def set_link(self, link: LinkConfig, now: float) -> None:
+        links = tuple(link if end.id == link.id else end for end in self.config.links)
+        self.config = self._advertiser.config = replace(self.config, links=links)
+        self.speaker.set_link(link, now)
+        self._review(self.speaker.adjacencies[link.id], now)
+
+    def stop(self, now: float) -> None:
+        """Purge our LSAs, say goodbye, and then set `stopped`."""
+        round_trip_s = max((x.retransmit_s for x in self.speaker.adjacencies.values()), default=0)
+        self._leave_at = min(self._leave_at, now + _LINGER_S + round_trip_s)
+        self.computer.frozen = True
+        self.speaker.advertise([], now)
+
+    def _review(self, adjacency: Adjacency, now: float) -> None:
+        """Bring `working` in line with an adjacency, and tell those who depend on it."""
+        link, meter = adjacency.link, adjacency.meter
+        metrics = link.metrics
+        if link.measure and meter.delay_us is not None:
+            metrics = metrics._replace(delay_us=meter.delay_us)
+        if link.measure and meter.loss is not None:
+            metrics = metrics._replace(log_loss=to_log_loss(meter.loss))
+        if self.working.get(link.id) == (metrics if adjacency.state == "up" else None):
+            return
+        if adjacency.state == "up":
+            self.working[link.id] = metrics
+        else:
+            del self.working[link.id]
+        self.ledger.link_changed(link.id)
+        self._advertiser.links_changed(now)
+
+    # What the speaker tells its listener
+
+    def transmit(self, link: int, datagram: bytes) -> None:
+        self.outputs.transmissions.append((link, datagram, CONTROL, None))
+
+    def on_adjacency(self, adjacency: Adjacency, now: float) -> None:
+        self._review(adjacency, now)
+        link, state = adjacency.link, adjacency.state
+        problem = f"; {adjacency.problem}" if adjacency.problem else ""
+        self.outputs.events.append(
+            {
+                "kind": "adjacency",
+                "router": self.name,
+                "text": f"{link.neighbor} on link {link.id} is {state}{problem}",
+                "link": link.id,
+                "neighbor": link.neighbor,
+                "state": state,
+            }
+        )
+
+    def on_measurement(self, adjacency: Adjacency, now: float) -> None:
+        self._review(adjacency, now)
+
+    def on_lsa(self, lsa: Lsa) -> None:
+        self._news = True
+        if self.outputs.verbose:
+            origin, sequence = lsa.key[0], lsa.version[0]
+            text = f"{'LSA' if lsa.body else 'purge'} of {origin}, sequence {sequence}"
+            self.outputs.events.append(
+                {"kind": "lsa", "router": self.name, "text": text, "origin": origin, "sequence": sequence}
+            )
+
+    def on_packet(self, link: int, fields: tuple[Any, ...], now: float) -> None:
+        self.data.receive(link, fields, now)
+
+    def on_note(self, fields: tuple[Any, ...], now: float) -> None:
+        topic, note = take(fields, (int, tuple))
+        if topic == _SIGNAL_NOTE:
+            self.ledger.receive(Signal.decode(note), now)
+        elif topic == REPORT_NOTE:
+            self.data.carry_report(note, now)
+        else:
+            raise RejectedError("unknown_kind")

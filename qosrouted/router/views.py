@@ -1,0 +1,189 @@
+"""A router's state as `show` gives it. These are the JSON shapes, too."""
+
+from collections import Counter
+from typing import TypedDict
+
+from qosrouted.forwarding.advertisement import Advertisement, decode
+from qosrouted.forwarding.packet import Drop
+from qosrouted.forwarding.reservations import ReservationRow
+from qosrouted.network.model import Metrics
+from qosrouted.network.shapes import MalformedError
+from qosrouted.network.units import from_log_loss
+from qosrouted.router.router import Router
+
+_COUNTERS = (
+    "hellos_sent",
+    "updates_sent",
+    "notes_sent",
+    "receipts_sent",
+    "control_bytes_sent",
+    "lsas_originated",
+    "lsas_sent",
+    "lsas_received",
+    "lsas_retransmitted",
+    "adjacencies_lost",
+    "neighbors_timed_out",
+    "send_errors",
+)
+
+
+class LinkMetrics(TypedDict):
+    cost: int
+    delay_us: int
+    jitter_us: int
+    bandwidth_bps: int
+    loss: float
+
+
+class LinkRow(LinkMetrics):
+    link: int
+    neighbor: str
+    tags: list[str]
+
+
+class NeighborRow(LinkRow):
+    state: str
+    booked_bps: int
+    problem: str | None
+
+
+class LsaRow(TypedDict):
+    origin: str
+    fragment: int
+    sequence: int
+    lifetime_s: int
+    links: list[LinkRow]
+    prefixes: list[str]
+
+
+class BookedLink(TypedDict):
+    link: int
+    source: str
+    destination: str
+    bandwidth_bps: int
+    booked_bps: int
+    share: float
+    reservations: list[str]
+
+
+class ReservationsView(TypedDict):
+    reservations: list[ReservationRow]
+    links: list[BookedLink]
+
+
+PacketCount = TypedDict("PacketCount", {"class": str, "forwarded": int, "delivered": int, "dropped": dict[str, int]})
+
+
+class Stats(TypedDict):
+    router: str
+    adjacencies_up: int
+    lsas: int
+    lsas_unacknowledged: int
+    computations: int
+    computation_s: float
+    fib_changes: int
+    counters: dict[str, int]
+    rejected: dict[str, int]
+    packets: list[PacketCount]
+    problems: list[str]
+
+
+def link_metrics(metrics: Metrics) -> LinkMetrics:
+    return {
+        "cost": metrics.cost,
+        "delay_us": metrics.delay_us,
+        "jitter_us": metrics.jitter_us,
+        "bandwidth_bps": metrics.bandwidth_bps,
+        "loss": from_log_loss(metrics.log_loss),
+    }
+
+
+def neighbors(router: Router) -> list[NeighborRow]:
+    return [
+        {
+            "link": link,
+            "neighbor": adjacency.link.neighbor,
+            "state": adjacency.state,
+            **link_metrics(router.working.get(link, adjacency.link.metrics)),
+            "booked_bps": router.ledger.booked_bps[link],
+            "tags": sorted(adjacency.link.tags),
+            "problem": adjacency.problem,
+        }
+        for link, adjacency in router.speaker.adjacencies.items()
+    ]
+
+
+def lsdb(router: Router, now: float) -> list[LsaRow]:
+    rows: list[LsaRow] = []
+    for (origin, fragment), lsa in sorted(router.speaker.database.lsas.items()):
+        if not lsa.body:
+            continue
+        try:
+            contents = decode(lsa.body)
+        except MalformedError:
+            contents = Advertisement()
+        links: list[LinkRow] = [
+            {"link": end.id, "neighbor": end.neighbor, **link_metrics(end.metrics), "tags": sorted(end.tags)}
+            for end in contents.links
+        ]
+        rows.append(
+            {
+                "origin": origin,
+                "fragment": fragment,
+                "sequence": lsa.version[0],
+                "lifetime_s": int(lsa.expires_at - now),
+                "links": links,
+                "prefixes": [str(prefix) for prefix in contents.prefixes],
+            }
+        )
+    return rows
+
+
+def reservations(router: Router) -> ReservationsView:
+    """Those that start here, and what anyone has booked on our links."""
+    flows = [flow for flow in router.reservations.by_id.values() if flow.state != "refused"]
+    ledger = router.ledger
+    return {
+        "reservations": [router.reservations.row(flow) for flow in flows],
+        "links": [
+            {
+                "link": end.id,
+                "source": router.name,
+                "destination": end.neighbor,
+                "bandwidth_bps": end.metrics.bandwidth_bps,
+                "booked_bps": ledger.booked_bps[end.id],
+                "share": ledger.booked_bps[end.id] / end.metrics.bandwidth_bps,
+                "reservations": [x.setup.id for x in ledger.bookings.values() if x.link == end.id],
+            }
+            for end in router.config.links
+            if ledger.booked_bps[end.id]
+        ],
+    }
+
+
+def stats(router: Router, computation_s: float, now: float) -> Stats:
+    speaker = router.speaker
+    by_class: dict[str, Counter[str]] = {}
+    for (name, outcome), count in sorted(router.data.counts.items()):
+        by_class.setdefault(name, Counter())[outcome] = count
+    return {
+        "router": router.name,
+        "adjacencies_up": len(router.working),
+        "lsas": sum(bool(lsa.body) for lsa in speaker.database.lsas.values()),
+        "lsas_unacknowledged": speaker.unacknowledged,
+        "computations": router.computer.runs,
+        "computation_s": computation_s,
+        "fib_changes": router.computer.fib_changes,
+        "counters": {name: speaker.counters[name] for name in _COUNTERS},
+        "rejected": dict(speaker.rejected),
+        "packets": [
+            {
+                "class": name,
+                "forwarded": counts["forwarded"],
+                "delivered": counts["delivered"],
+                "dropped": {cause.value: counts[cause] for cause in Drop if counts[cause]},
+            }
+            for name, counts in by_class.items()
+        ],
+        "problems": router.problems(now),
+    }
