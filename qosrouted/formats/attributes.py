@@ -29,9 +29,7 @@ _SPELLINGS = {
     # What only our own GraphML holds. Elsewhere, an id or an address means something else.
     **{field: f"qosrouted{field}" for field in ("id", "measure", "address", "prefixes")},
 }
-_FIELDS = {
-    word: (field, rank) for field, words in _SPELLINGS.items() for rank, word in enumerate(words.split())
-}
+_FIELDS = {word: (field, rank) for field, words in _SPELLINGS.items() for rank, word in enumerate(words.split())}
 METRICS = ("delay", "jitter", "loss", "bandwidth", "cost")
 _BRACKETED = re.compile(r"([^(\[]*)[(\[](?:in )?([^)\]]*)[)\]]", re.IGNORECASE)
 _PERCENT = ("%", "pct", "percent")
@@ -163,9 +161,7 @@ class Quantities:
         if units.is_bare(text):
             unit = self._hints.bandwidth_unit or self._customary.bandwidth_unit or "bit/s"
             if not self._hints.bandwidth_unit:
-                self._notes.add(
-                    f"bandwidths with no unit were read as {unit}; --bandwidth-unit names another"
-                )
+                self._notes.add(f"bandwidths with no unit were read as {unit}; --bandwidth-unit names another")
             text = f"{text} {unit}"
         return units.parse_bandwidth_bps(text)
 

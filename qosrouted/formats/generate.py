@@ -57,9 +57,7 @@ def _fat_tree(k: int, random: Random) -> _Graph:
 
 def _waxman(size: int, random: Random) -> _Graph:
     half = _SQUARE_DEGREES / 2
-    spots = [
-        (round(random.uniform(-half, half), 4), round(random.uniform(-half, half), 4)) for _ in range(size)
-    ]
+    spots = [(round(random.uniform(-half, half), 4), round(random.uniform(-half, half), 4)) for _ in range(size)]
     edges = [
         (
             f"r{a}",

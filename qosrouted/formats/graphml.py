@@ -14,9 +14,7 @@ _KEYS = 500  # every default is copied to every edge
 def read(source: Source, hints: Hints) -> Reading:
     root = parse_xml(source)
     if root.tag != "graphml":
-        raise InputError(
-            f"{source.at(root.line)}: XML with the root {quoted(root.tag)} is not GraphML or SNDlib"
-        )
+        raise InputError(f"{source.at(root.line)}: XML with the root {quoted(root.tag)} is not GraphML or SNDlib")
     graphs = root.find("graph")
     if len(graphs) != 1:
         raise InputError(f"{source.name}: the file must hold one graph, not {len(graphs)}")
@@ -81,9 +79,7 @@ class _Keys:
         for data in element.find("data"):
             key = _required(self._source, data, "key")
             if data.children:  # yEd keeps the label among the shapes and colours
-                labels = (
-                    inner.text for inner in data.descendants() if inner.tag.endswith(("Label", "Label.Text"))
-                )
+                labels = (inner.text for inner in data.descendants() if inner.tag.endswith(("Label", "Label.Text")))
                 drawn = drawn or next(filter(None, labels), "")
             else:
                 found[self._names.get(key, key)] = data.text

@@ -41,9 +41,7 @@ def read_tables(tables: Mapping[str, Any], source: Source, hints: Hints) -> Read
     try:
         network = build_network(tables, source.name, source.stem)
     except KeyedError as error:
-        around = [
-            (len(keys), -line) for keys, line in key_lines(source.text) if error.keys[: len(keys)] == keys
-        ]
+        around = [(len(keys), -line) for keys, line in key_lines(source.text) if error.keys[: len(keys)] == keys]
         place = source.at(-max(around)[1]) if around else source.name
         raise InputError(place + str(error).removeprefix(source.name)) from None
     if hints.delay_unit or hints.bandwidth_unit:

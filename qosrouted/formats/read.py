@@ -62,9 +62,7 @@ def _lookalikes(names: list[str]) -> tuple[str, ...]:
     for name in names:
         first = seen.setdefault(unicodedata.normalize("NFKC", name).casefold().strip(" ."), name)
         if first != name:
-            return (
-                f"names that look alike, such as {quoted(first)} and {quoted(name)}, are different routers",
-            )
+            return (f"names that look alike, such as {quoted(first)} and {quoted(name)}, are different routers",)
     return ()
 
 

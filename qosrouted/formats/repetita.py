@@ -17,9 +17,7 @@ _Row = tuple[str, list[str]]
 
 def read(source: Source, hints: Hints) -> Reading:
     if source.text.lstrip().startswith("DEMANDS"):
-        raise InputError(
-            f"{source.name}: these are REPETITA demands, which need their .graph file beside them"
-        )
+        raise InputError(f"{source.name}: these are REPETITA demands, which need their .graph file beside them")
     builder = Builder(source.name, hints, _CUSTOMARY)
     rows = iter(source.rows())
     for index, (place, (label, x, y)) in enumerate(_section(source, rows, "NODES", "label x y")):

@@ -5,26 +5,18 @@ from tests.formats.samples import LINKS, links, notes, parse, refusal
 
 SAVED = {
     "decimal commas": "From;To;Latency (ms);Capacity [Mbit/s]\nZürich;NO;4,5;1000\nNO;007;12;2,5\n",
-    "tabs and units in cells": (
-        "SOURCE\tTARGET\tDELAY\tBW\nZürich\tNO\t4.5 ms\t1G\nNO\t007\t12000µs\t2500 kb/s"
-    ),
+    "tabs and units in cells": ("SOURCE\tTARGET\tDELAY\tBW\nZürich\tNO\t4.5 ms\t1G\nNO\t007\t12000µs\t2500 kb/s"),
     "title and empty rows": (
         "Links from a to b\n,,\n\nfrom,to,delay_us,speed,\n,,,\nZürich,NO,4500,1G\n\nNO,007,12000,2.5M,,\n"
     ),
     "separator line": "sep=;\nNode A;Node B;delayMs;bwMbps\nZürich;NO;4.5;1000\nNO;007;12;2.5\n",
-    "padding and quotes": (
-        'from , to , delay , bw\n"Zürich" , "NO" , "4,5 ms" , 1G\n NO ,="007", 12ms, 2.5M\n'
-    ),
+    "padding and quotes": ('from , to , delay , bw\n"Zürich" , "NO" , "4,5 ms" , 1G\n NO ,="007", 12ms, 2.5M\n'),
     "columns in any order": ",bw,dst,notes,src,delay\n0,1G,NO,x,Zürich,4.5ms\n1,2.5M,007,,NO,12ms\n",
     "thousands points": "from;to;delay ms;bw kbps\nZürich;NO;4,5;1.000.000\nNO;007;12;2.500\n",
     "thousands commas": 'from,to,delay ms,bw kbps\nZürich,NO,4.5,"1,000,000"\nNO,007,12,"2,500"\n',
-    "thousands spaces": (
-        "from;to;delay us;bw kbps\nZürich;NO;4 500;1\u00a0000\u00a0000,0\nNO;007;12'000;2500\n"
-    ),
+    "thousands spaces": ("from;to;delay us;bw kbps\nZürich;NO;4 500;1\u00a0000\u00a0000,0\nNO;007;12'000;2500\n"),
     "row of units": "from,to,delay,bw\n,,(ms),Mbps\nZürich,NO,4.5,1000\nNO,007,12,2.5\n",
-    "comments, header twice": (
-        "from to delay bw\n# west\nZürich  NO 4.5ms 1G\nfrom to delay bw\nNO 007 12ms 2.5M\n"
-    ),
+    "comments, header twice": ("from to delay bw\n# west\nZürich  NO 4.5ms 1G\nfrom to delay bw\nNO 007 12ms 2.5M\n"),
 }
 
 

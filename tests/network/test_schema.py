@@ -15,9 +15,7 @@ def build(**tables):
 
 
 def test_reverse_overrides_the_link_which_overrides_the_defaults():
-    network = build(
-        defaults={"cost": 7, "delay": "2ms"}, links=[link(delay="3ms", reverse={"bandwidth": "1M"})]
-    )
+    network = build(defaults={"cost": 7, "delay": "2ms"}, links=[link(delay="3ms", reverse={"bandwidth": "1M"})])
     assert network.links[0].forward == Metrics(cost=7, delay_us=3000, bandwidth_bps=10**9)
     assert network.links[0].reverse == Metrics(cost=7, delay_us=3000, bandwidth_bps=10**6)
 
@@ -32,9 +30,7 @@ def test_a_file_with_its_own_classes_keeps_only_default_of_the_seven():
 
 
 def test_numbers_may_be_quoted_or_have_a_point():
-    network = build(
-        version=1.0, routers={"a": {"latitude": "38.5", "longitude": -9}}, links=[link(id="7", cost=2.0)]
-    )
+    network = build(version=1.0, routers={"a": {"latitude": "38.5", "longitude": -9}}, links=[link(id="7", cost=2.0)])
     assert (network.routers[0].latitude, network.links[0].id, network.links[0].forward.cost) == (38.5, 7, 2)
 
 

@@ -1,0 +1,3 @@
+from qosrouted.cli import main
+
+main()

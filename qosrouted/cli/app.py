@@ -1,0 +1,105 @@
+"""The program, and the options that commands share."""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, TypeVar
+
+import typer
+
+from qosrouted.cli.console import note, print_json, say
+from qosrouted.network.errors import InputError
+
+if TYPE_CHECKING:
+    from qosrouted.lab.lab import Lab
+    from qosrouted.network.model import Network
+
+T = TypeVar("T")
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+
+LABS, QUERIES, FILES, WATCH, DEPLOY = ("Run a lab", "Use it", "Work on a file", "Watch it", "Carry real traffic")
+
+File = Annotated[Path, typer.Argument(metavar="FILE", help="A network, in any supported format.")]
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object, and nothing else.")]
+LabName = Annotated[str | None, typer.Option("--lab", metavar="NAME", help="Which lab, if several run.")]
+Socket = Annotated[Path | None, typer.Option("--socket", help="Ask the router at this control socket, not a lab.")]
+ClassName = Annotated[str | None, typer.Option("--class", metavar="CLASS", help="A traffic class.")]
+Algorithm = Annotated[
+    str | None, typer.Option(metavar="NAME", help="For every isotone class: otf, ts, pareto, dijkstra or ts-forward.")
+]
+Ideal = Annotated[bool, typer.Option("--ideal", help="Links advertise their metrics, but neither delay nor drop.")]
+Hello = Annotated[str | None, typer.Option(metavar="TIME", help="The time between hellos, like 50ms.")]
+Dead = Annotated[str | None, typer.Option(metavar="TIME", help="The silence after which a neighbor is dead.")]
+
+_READING = "What the file cannot say"
+DelayUnit = Annotated[
+    str | None, typer.Option(metavar="UNIT", help="The unit of bare delays, like ms.", rich_help_panel=_READING)
+]
+BandwidthUnit = Annotated[
+    str | None, typer.Option(metavar="UNIT", help="The unit of bare bandwidths, like Mbps.", rich_help_panel=_READING)
+]
+Encoding = Annotated[
+    str | None, typer.Option(metavar="NAME", help="Its text encoding, like cp1250.", rich_help_panel=_READING)
+]
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        from qosrouted import __version__
+        from qosrouted.paths.engine import COMPILED
+
+        say(f"qosrouted {__version__} ({'compiled kernel' if COMPILED else 'Python algorithms, no compiled kernel'})")
+        raise typer.Exit
+
+
+@app.callback()
+def _program(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Say which version and kernel.")
+    ] = False,
+) -> None:
+    """A link-state router that gives each kind of traffic its own best path. Try: qosrouted demo"""
+
+
+def read(file: Path, delay_unit: str | None, bandwidth_unit: str | None, encoding: str | None) -> "Network":
+    from qosrouted.formats.read import Hints, read_network
+
+    reading = read_network(file, Hints(delay_unit, bandwidth_unit, encoding))
+    for line in reading.notes:
+        note(line)
+    return reading.network
+
+
+def tuned(network: "Network", algorithm: str | None, hello: str | None = None, dead: str | None = None) -> "Network":
+    """Apply the options that override a file, and warn of the algorithms that are for study."""
+    from dataclasses import replace
+
+    from qosrouted.lab.offline import prepared
+    from qosrouted.network.units import parse_seconds
+
+    given = {f"{name}_s": parse_seconds(text, f"--{name}") for name, text in (("hello", hello), ("dead", dead)) if text}
+    network = prepared(replace(network, timers=replace(network.timers, **given)) if given else network, algorithm)
+    for warning in filter(None, (cls.warning for cls in network.classes)):
+        note(f"warning: {warning}")
+    return network
+
+
+def ask(lab: str | None, question: "Callable[[Lab], Awaitable[T]]", socket: Path | None = None) -> T:
+    from qosrouted.lab.lab import Lab
+
+    if lab is not None and socket is not None:
+        raise InputError("give --lab or --socket, not both")
+
+    async def session() -> T:
+        async with Lab.attach(lab, socket=socket) as attached:
+            return await question(attached)
+
+    return asyncio.run(session())
+
+
+def report(result: T, as_json: bool, render: Callable[[T], None], yes: bool = True) -> None:
+    """Print a result, and exit with 1 if the answer is no."""
+    (print_json if as_json else render)(result)
+    if not yes:
+        raise typer.Exit(1)

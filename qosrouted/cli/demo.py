@@ -1,0 +1,65 @@
+"""The demonstration: four classes take four paths across a backbone, and a link fails under one of them."""
+
+import asyncio
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from qosrouted.cli import render
+from qosrouted.cli.app import LABS, Json, app
+from qosrouted.cli.console import print_json, say, table
+
+if TYPE_CHECKING:
+    from qosrouted.lab.lab import Lab
+    from qosrouted.router.outputs import PacketReport
+
+BACKBONE = Path(__file__).with_name("backbone.toml")
+_ENDS, _FAILING = ("lisbon", "warsaw"), ("paris", "frankfurt")
+_WISHES = {"default": "cheapest", "voice": "quickest", "backup": "widest", "payments": "most reliable"}
+
+
+@app.command(rich_help_panel=LABS)
+def demo(as_json: Json = False) -> None:
+    """Start a built-in network, show classes taking different paths, fail a link, and stop."""
+    asyncio.run(_demo(as_json))
+
+
+async def _demo(as_json: bool) -> None:
+    from qosrouted.formats.api import load
+    from qosrouted.lab.directory import LabDirectory
+    from qosrouted.lab.lab import Lab
+
+    network = load(BACKBONE)
+    name = f"demo-{os.getpid()}" if LabDirectory("demo").is_running() else "demo"
+    async with Lab(network, name=name) as lab:
+        before = await _send_each_class(lab)
+        await lab.link("down", *_FAILING)
+        repair = await lab.wait()
+        after = await _send_each_class(lab)
+    if as_json:
+        print_json({"before": before, "failed": _FAILING, "settled_ms": repair["settled_ms"], "after": after})
+        return
+    say(f"{len(network.routers)} routers, one process each. A packet of each class goes from {' to '.join(_ENDS)}:")
+    _show(before)
+    say(f"The link {' – '.join(_FAILING)} fails. {repair['settled_ms']:.0f} ms later, all routers have new tables:")
+    _show({cls: packet for cls, packet in after.items() if packet["path"] != before[cls]["path"]})
+    say("The other classes did not move. To keep a lab running: qosrouted up FILE")
+
+
+async def _send_each_class(lab: "Lab") -> "dict[str, PacketReport]":
+    """Some of the links lose packets, so each class sends a few and shows its quickest."""
+    results = await asyncio.gather(*(lab.send(*_ENDS, traffic_class=cls, count=3) for cls in _WISHES))
+    return {
+        cls: min(result["packets"], key=lambda packet: (not packet["delivered"], packet["delay_us"] or 0))
+        for cls, result in zip(_WISHES, results, strict=True)
+    }
+
+
+def _show(packets: "dict[str, PacketReport]") -> None:
+    rows = (
+        [cls, _WISHES[cls], x["reason"] or f"{(x['delay_us'] or 0) / 1e3:.1f}ms", render.path(x["path"])]
+        for cls, x in packets.items()
+    )
+    say()
+    table(["class", "wants the", "took", "path"], rows)
+    say()

@@ -1,0 +1,65 @@
+"""Real hosts: one router from a config, configs from a network, and programs on a lab's hosts."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from qosrouted.cli import app as cli
+from qosrouted.cli.app import DEPLOY, app
+from qosrouted.cli.console import say
+from qosrouted.network.errors import located
+
+
+@app.command(rich_help_panel=DEPLOY)
+def run(
+    config: Annotated[Path, typer.Argument(help="A router's config, as export writes it.")],
+    socket: Annotated[Path | None, typer.Option(help="Its control socket; beside the config otherwise.")] = None,
+) -> None:
+    """Run one router in the foreground. SIGHUP reloads its config, and SIGTERM stops it cleanly."""
+    import logging
+
+    import uvloop
+
+    from qosrouted.daemon.standalone import Standalone
+
+    logging.basicConfig(format="%(asctime)s %(message)s")
+    logging.getLogger("qosrouted").setLevel(logging.INFO)
+    uvloop.run(Standalone(config).run(socket or config.with_suffix(".sock")))
+
+
+@app.command(rich_help_panel=DEPLOY)
+def export(
+    file: cli.File,
+    output: Annotated[Path | None, typer.Option("--output", "-o", help="A directory; NAME-routers otherwise.")] = None,
+    force: Annotated[bool, typer.Option("--force", help="Replace files that differ. The key is always kept.")] = False,
+    as_json: cli.Json = False,
+    delay_unit: cli.DelayUnit = None,
+    bandwidth_unit: cli.BandwidthUnit = None,
+    encoding: cli.Encoding = None,
+) -> None:
+    """Write a config and a systemd unit for each router of a network, and their key."""
+    from qosrouted.formats.export import export
+    from qosrouted.network.model import file_stem
+
+    network = cli.read(file, delay_unit, bandwidth_unit, encoding)
+    with located(str(file)):
+        files = [str(path) for path in export(network, output or Path(f"{file_stem(network.name)}-routers"), force)]
+
+    def list_files(result: object) -> None:
+        for name in files:
+            say(name)
+
+    cli.report({"files": files}, as_json, list_files)
+
+
+@app.command("exec", rich_help_panel=DEPLOY)
+def execute(
+    router: str,
+    command: Annotated[list[str], typer.Argument(metavar="-- CMD...", help="The program and its arguments.")],
+    lab: cli.LabName = None,
+) -> None:
+    """Run a program on the host behind a router. The lab must have been started with --hosts."""
+    from qosrouted.lab.execute import run_on_host
+
+    raise typer.Exit(cli.ask(lab, lambda x: run_on_host(x, router, command)))

@@ -1,0 +1,163 @@
+"""Commands on a file, with no processes."""
+
+import asyncio
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Literal
+
+import typer
+
+from qosrouted.cli import app as cli
+from qosrouted.cli import render
+from qosrouted.cli.app import FILES, Json, app, report
+from qosrouted.cli.console import print_json
+from qosrouted.network.errors import InputError, located
+
+if TYPE_CHECKING:
+    from qosrouted.network.model import Network
+
+Format = Annotated[Literal["toml", "graphml"], typer.Option("--to", help="The format to print.")]
+Seed = Annotated[int, typer.Option(help="One seed gives one result.")]
+_NOISE, _WORKLOAD = "Noise on every link", "A workload of reservations"
+
+
+def _print(network: "Network", to: str, as_json: bool) -> None:
+    from qosrouted.formats import write
+
+    if as_json:
+        print_json(write.to_json(network))
+    else:
+        sys.stdout.write(write.to_toml(network) if to == "toml" else write.to_graphml(network))
+
+
+@app.command(rich_help_panel=FILES)
+def routes(
+    file: cli.File,
+    source: Annotated[str | None, typer.Option("--from", metavar="ROUTER", help="Only this router's.")] = None,
+    traffic_class: cli.ClassName = None,
+    algorithm: cli.Algorithm = None,
+    all_hops: Annotated[Literal["bandwidth", "delay"] | None, typer.Option(help="An all-hops table instead.")] = None,
+    as_json: Json = False,
+    delay_unit: cli.DelayUnit = None,
+    bandwidth_unit: cli.BandwidthUnit = None,
+    encoding: cli.Encoding = None,
+) -> None:
+    """Compute the tables that the routers would have."""
+    from qosrouted.lab import offline
+
+    network = cli.tuned(cli.read(file, delay_unit, bandwidth_unit, encoding), algorithm)
+    if all_hops is None:
+        found = offline.routes(network, source, traffic_class=traffic_class, algorithm=algorithm)
+        report({"routes": found}, as_json, render.fib)
+    elif traffic_class is None:
+        report({"entries": offline.all_hops(network, source, metric=all_hops)}, as_json, render.hops)
+    else:
+        raise InputError("an all-hops table belongs to no class; leave out --class")
+
+
+@app.command(rich_help_panel=FILES)
+def verify(
+    file: Annotated[Path | None, typer.Argument(help="A network; the running lab otherwise.")] = None,
+    algorithm: cli.Algorithm = None,
+    lab: cli.LabName = None,
+    as_json: Json = False,
+    delay_unit: cli.DelayUnit = None,
+    bandwidth_unit: cli.BandwidthUnit = None,
+    encoding: cli.Encoding = None,
+) -> None:
+    """Follow every next hop, for every class and pair, and count what goes wrong."""
+    from qosrouted.lab import offline
+    from qosrouted.lab.verify import is_clean
+
+    if file is not None:
+        verdict = offline.verify(cli.tuned(cli.read(file, delay_unit, bandwidth_unit, encoding), algorithm))
+    elif algorithm is None:
+        verdict = cli.ask(lab, lambda x: x.verify())
+    else:
+        raise InputError("--algorithm needs a FILE; a running lab keeps the algorithms that it started with")
+    report(verdict, as_json, render.verdict, is_clean(verdict))
+
+
+def _share(what: str) -> typer.models.OptionInfo:
+    option: typer.models.OptionInfo = typer.Option(
+        metavar="SHARE", help=f"{what} this share of datagrams.", rich_help_panel=_NOISE
+    )
+    return option
+
+
+@app.command(rich_help_panel=FILES)
+def simulate(
+    file: cli.File,
+    seed: Seed = 1,
+    scenario: Annotated[Path | None, typer.Option(help="Play this scenario file.")] = None,
+    chaos: Annotated[int, typer.Option(min=0, max=100_000, help="Inflict this many random faults.")] = 0,
+    ideal: cli.Ideal = False,
+    algorithm: cli.Algorithm = None,
+    hello: cli.Hello = None,
+    dead: cli.Dead = None,
+    lose: Annotated[str, _share("Lose")] = "0%",
+    duplicate: Annotated[str, _share("Duplicate")] = "0%",
+    reorder: Annotated[str, _share("Hold back")] = "0%",
+    corrupt: Annotated[str, _share("Damage")] = "0%",
+    workload: Annotated[
+        int, typer.Option(min=0, max=1_000_000, help="Offer this many reservations.", rich_help_panel=_WORKLOAD)
+    ] = 0,
+    load: Annotated[
+        str, typer.Option(metavar="SHARE", help="Of all links' capacity.", rich_help_panel=_WORKLOAD)
+    ] = "40%",
+    threshold: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="SHARE", help="Repeat it to compare; 1%, 10% and 50% otherwise.", rich_help_panel=_WORKLOAD
+        ),
+    ] = None,
+    as_json: Json = False,
+    delay_unit: cli.DelayUnit = None,
+    bandwidth_unit: cli.BandwidthUnit = None,
+    encoding: cli.Encoding = None,
+) -> None:
+    """Run the same routers in one process, in virtual time."""
+    from qosrouted.formats.scenario import read_scenario
+    from qosrouted.lab.experiment import run_experiment
+    from qosrouted.lab.simulator import Noise, Simulator
+    from qosrouted.lab.workload import compare_policies
+    from qosrouted.network.units import parse_fraction
+
+    network = cli.tuned(cli.read(file, delay_unit, bandwidth_unit, encoding), algorithm, hello, dead)
+    shares = {"lose": lose, "duplicate": duplicate, "reorder": reorder, "corrupt": corrupt}
+    noise = Noise(**{name: parse_fraction(text, f"--{name}") for name, text in shares.items()})
+    thresholds = [parse_fraction(text, "--threshold") for text in threshold or ("1%", "10%", "50%")]
+    offered = parse_fraction(load, "--load")
+    steps = read_scenario(scenario)[1] if scenario else None
+    with located(str(scenario or file)):
+        result = asyncio.run(run_experiment(Simulator(network, seed, noise, ideal), steps, chaos))
+    if workload:
+        result["workload"] = asyncio.run(compare_policies(network, workload, offered, thresholds, seed))
+    report(result, as_json, render.simulated, result["passed"])
+
+
+@app.command(rich_help_panel=FILES)
+def convert(
+    file: cli.File,
+    to: Format = "toml",
+    as_json: Json = False,
+    delay_unit: cli.DelayUnit = None,
+    bandwidth_unit: cli.BandwidthUnit = None,
+    encoding: cli.Encoding = None,
+) -> None:
+    """Print any supported format as a network file."""
+    _print(cli.read(file, delay_unit, bandwidth_unit, encoding), to, as_json)
+
+
+@app.command(rich_help_panel=FILES)
+def generate(
+    kind: Literal["ring", "grid", "fat-tree", "waxman"],
+    size: Annotated[int, typer.Argument(help="Routers; for a grid its side, and for a fat tree its k.")],
+    seed: Seed = 1,
+    to: Format = "toml",
+    as_json: Json = False,
+) -> None:
+    """Print a made-up network."""
+    from qosrouted.formats.generate import generate
+
+    _print(generate(kind, size, seed), to, as_json)

@@ -1,0 +1,119 @@
+"""Start, stop and change a lab."""
+
+import asyncio
+import time
+from pathlib import Path
+from typing import Annotated, Literal
+
+import typer
+
+from qosrouted.cli import app as cli
+from qosrouted.cli import render
+from qosrouted.cli.app import LABS, Json, LabName, app, ask, report
+from qosrouted.cli.console import complain, progress, say
+
+Timeout = Annotated[str, typer.Option(metavar="SECONDS", help="Give up after this long.")]
+
+
+def _seconds(timeout: str) -> float:
+    from qosrouted.network.units import is_bare, parse_seconds
+
+    return parse_seconds(f"{timeout}s" if is_bare(timeout) else timeout, "--timeout")
+
+
+@app.command(rich_help_panel=LABS)
+def up(
+    file: cli.File,
+    lab: Annotated[str | None, typer.Option(metavar="NAME", help="The lab's name; the network's otherwise.")] = None,
+    ideal: cli.Ideal = False,
+    algorithm: cli.Algorithm = None,
+    hosts: Annotated[bool, typer.Option("--hosts", help="Give each router a host, for exec. Needs root.")] = False,
+    hello: cli.Hello = None,
+    dead: cli.Dead = None,
+    timeout: Timeout = "120",
+    as_json: Json = False,
+    delay_unit: cli.DelayUnit = None,
+    bandwidth_unit: cli.BandwidthUnit = None,
+    encoding: cli.Encoding = None,
+) -> None:
+    """Start one process for each router, in the background, and return once they have converged."""
+    from qosrouted.lab.lab import Lab, NotConvergedError, start_detached
+
+    began = time.monotonic()
+    network = cli.tuned(cli.read(file, delay_unit, bandwidth_unit, encoding), algorithm, hello, dead)
+    planned = Lab(network, name=lab, ideal=ideal, hosts=hosts, timeout_s=_seconds(timeout))
+    try:
+        with progress("routers ready", len(network.routers)) as update:
+            status = asyncio.run(start_detached(planned, update))
+    except NotConvergedError as error:
+        complain(f"{error}. It has been stopped; a longer --timeout or --dead may help")
+        report({"lab": planned.name, "converged": False}, as_json, lambda _: None, yes=False)
+    size = f"{render.counted(len(network.routers), 'router')} and {render.counted(len(network.links), 'link')}"
+    report(
+        status,
+        as_json,
+        lambda _: say(f"Lab {planned.name} is up: {size}, converged in {time.monotonic() - began:.1f} s."),
+    )
+
+
+@app.command(rich_help_panel=LABS)
+def down(lab: LabName = None, as_json: Json = False) -> None:
+    """Stop the lab."""
+    report(ask(lab, lambda x: x.down()), as_json, lambda result: say(f"Lab {result['lab']} is down."))
+
+
+@app.command(rich_help_panel=LABS)
+def status(lab: LabName = None, as_json: Json = False) -> None:
+    """List the lab's routers, and the links that are not up."""
+    report(ask(lab, lambda x: x.status()), as_json, render.status)
+
+
+@app.command(rich_help_panel=LABS)
+def wait(lab: LabName = None, timeout: Timeout = "60", as_json: Json = False) -> None:
+    """Block until the lab has converged."""
+    timeout_s = _seconds(timeout)
+    result = ask(lab, lambda x: x.wait(timeout_s))
+    report(result, as_json, render.convergence, result["converged"])
+
+
+@app.command(rich_help_panel=LABS)
+def link(
+    action: Literal["down", "up", "set"],
+    a: Annotated[str, typer.Argument(help="The router at one end.")],
+    b: Annotated[str, typer.Argument(help="The router at the other.")],
+    link: Annotated[int | None, typer.Option(metavar="ID", help="Only this one of parallel links.")] = None,
+    silent: Annotated[bool, typer.Option("--silent", help="Just stop carrying; the routers must notice.")] = False,
+    one_way: Annotated[bool, typer.Option("--one-way", help="From A to B only, with set or --silent.")] = False,
+    delay: Annotated[str | None, typer.Option(metavar="TIME", help="Like 4ms.")] = None,
+    bandwidth: Annotated[str | None, typer.Option(metavar="RATE", help="Like 10Gbps.")] = None,
+    loss: Annotated[str | None, typer.Option(metavar="SHARE", help="Like 0.1%.")] = None,
+    jitter: Annotated[str | None, typer.Option(metavar="TIME", help="Like 200us.")] = None,
+    cost: Annotated[str | None, typer.Option(metavar="N", help="A whole number.")] = None,
+    lab: LabName = None,
+    as_json: Json = False,
+) -> None:
+    """Fail, restore or change the links between two routers."""
+    metrics = {"delay": delay, "bandwidth": bandwidth, "loss": loss, "jitter": jitter, "cost": cost}
+    result = ask(lab, lambda x: x.link(action, a, b, link=link, silent=silent, one_way=one_way, **metrics))
+    report(result, as_json, lambda _: render.links(result["links"]))
+
+
+@app.command(rich_help_panel=LABS)
+def router(
+    action: Literal["stop", "kill", "start"],
+    name: Annotated[str, typer.Argument(metavar="ROUTER")],
+    lab: LabName = None,
+    as_json: Json = False,
+) -> None:
+    """Stop a router cleanly, kill it, or start it again with its links as they now are."""
+    result = ask(lab, lambda x: x.router(action, name))
+    report(result, as_json, lambda _: say(f"Router {name} is {result['state']}."))
+
+
+@app.command(rich_help_panel=LABS)
+def play(
+    scenario: Annotated[Path, typer.Argument(help="A scenario file.")], lab: LabName = None, as_json: Json = False
+) -> None:
+    """Play a scenario on the lab, and check what it expects."""
+    result = ask(lab, lambda x: x.play(scenario))
+    report(result, as_json, render.played, result["passed"])

@@ -1,0 +1,13 @@
+"""One router as a process. It imports `router` and all below.
+
+node.py        a router with its links and its clock; the simulator runs this too
+emulation.py   what an emulated link does to a datagram
+commands.py    what a node answers on its control socket
+collector.py   the reports of one `send`
+process.py     a node on uvloop: UDP, the timer, signals, the control socket
+standalone.py  `run`: one daemon from a config file, with reloading
+tun.py         the TUN device, and the kernel routes that lead into it
+rpc.py         JSON-RPC 2.0 over a Unix socket: the server
+client.py      and the client
+linux.py       system calls that Python 3.11 lacks
+"""

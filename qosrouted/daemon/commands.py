@@ -1,0 +1,152 @@
+"""What a node answers at once. A name that starts with an underscore is for the lab alone, and may change."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, TypedDict
+
+from qosrouted.daemon.node import Node
+from qosrouted.forwarding import rows
+from qosrouted.forwarding.packet import NO_BOUND
+from qosrouted.forwarding.reservations import ReservationRow
+from qosrouted.network.classes import find_class
+from qosrouted.network.errors import InputError, quoted
+from qosrouted.network.model import Metrics
+from qosrouted.network.requests import Nothing, Release, Reserve, Send, Show
+from qosrouted.network.schema import Table
+from qosrouted.router import views
+from qosrouted.router.dataplane import Batch
+
+
+class SetLink(Table):
+    link: int
+    metrics: list[int]
+    up: bool
+    cut: bool
+
+
+class StartBatch(Table):
+    batch: int
+    send: Send
+    report_to_source: bool = False
+
+
+class CancelBatch(Table):
+    batch: int
+
+
+class OfName(Table):
+    name: str
+
+
+class State(TypedDict):
+    adjacent: list[int]
+    digest: int
+    settled: bool
+    unacknowledged: int
+    fib_changed_at: float
+
+
+def show(node: Node, request: Show) -> object:
+    router = node.router
+    match request.table:
+        case "fib":
+            if request.traffic_class is not None:
+                find_class(router.config.classes, request.traffic_class)
+            return {"routes": rows.fib_rows(router.computer.tables(), request.traffic_class, request.destination)}
+        case "hops":
+            return {"entries": rows.hops_rows(router.computer.tables(), request.metric, request.destination)}
+        case "lsdb":
+            return {"lsas": views.lsdb(router, node.clock())}
+        case "neighbors":
+            return {"neighbors": views.neighbors(router)}
+        case "reservations":
+            return views.reservations(router)
+        case "stats":
+            return views.stats(router, node.computation_s, node.clock())
+
+
+def state(node: Node, request: Nothing) -> State:
+    router = node.router
+    return {
+        "adjacent": sorted(router.working),
+        "digest": router.speaker.database.digest,
+        "settled": router.settled,
+        "unacknowledged": router.speaker.unacknowledged,
+        "fib_changed_at": node.fib_changed_at,
+    }
+
+
+def set_link(node: Node, request: SetLink) -> float:
+    """Returns the time at which the change took effect."""
+    adjacency = node.router.speaker.adjacencies.get(request.link)
+    metrics = Metrics(*request.metrics) if len(request.metrics) == len(Metrics._fields) else None
+    if not (adjacency and metrics and metrics.within_limits() and metrics.bandwidth_bps):
+        raise InputError("no such link, or its metrics are out of range")
+    now = node.clock()
+    node.set_link(replace(adjacency.link, metrics=metrics, up=request.up), request.cut)
+    return now
+
+
+def start_batch(node: Node, request: StartBatch) -> None:
+    router, send = node.router, request.send
+    flow = None if send.reservation is None else router.reservations.find(send.reservation)
+    if flow and send.destination not in (None, flow.destination):
+        raise InputError(f"reservation {quoted(flow.id)} leads to {quoted(flow.destination)}")
+    name = "default" if send.traffic_class is None else send.traffic_class
+    batch = Batch(
+        request.batch % 2**63,
+        flow.destination if flow else send.destination or "",
+        None if flow or send.has_demand else find_class(router.config.classes, name).name,
+        send.bandwidth_bps or 0,
+        NO_BOUND if send.max_delay_us is None else send.max_delay_us,
+        flow,
+        send.total,
+        send.flows,
+        send.interval_us / 1e6,
+        send.size_bytes,
+        request.report_to_source,
+        next_at=node.clock(),
+    )
+    router.data.start(batch)
+
+
+def cancel_batch(node: Node, request: CancelBatch) -> None:
+    node.router.data.cancel(request.batch)
+
+
+def start_reservation(node: Node, request: Reserve) -> ReservationRow:
+    bound = NO_BOUND if request.max_delay_us is None else request.max_delay_us
+    reservations = node.router.reservations
+    return reservations.row(reservations.request(request.destination, request.bandwidth_bps, bound, node.clock()))
+
+
+def reservation(node: Node, request: Release) -> ReservationRow:
+    return node.router.reservations.row(node.router.reservations.find(request.id))
+
+
+def release(node: Node, request: Release) -> ReservationRow:
+    return node.router.reservations.release(request.id, node.clock())
+
+
+def behaviors(node: Node, request: OfName) -> dict[str, rows.Behavior]:
+    return rows.behaviors(node.router.computer.tables(), find_class(node.router.config.classes, request.name).name)
+
+
+def own_links(node: Node, request: Nothing) -> list[tuple[int, Metrics]]:
+    """Each working link as this router finds it: measured, and less what is booked."""
+    router = node.router
+    return [(link, x._replace(bandwidth_bps=router.ledger.room_bps(link))) for link, x in router.working.items()]
+
+
+COMMANDS: dict[str, tuple[type[Table], Callable[[Node, Any], Any]]] = {
+    "show": (Show, show),
+    "release": (Release, release),
+    "_state": (Nothing, state),
+    "_set_link": (SetLink, set_link),
+    "_start_batch": (StartBatch, start_batch),
+    "_cancel_batch": (CancelBatch, cancel_batch),
+    "_start_reservation": (Reserve, start_reservation),
+    "_reservation": (Release, reservation),
+    "_behaviors": (OfName, behaviors),
+    "_own_links": (Nothing, own_links),
+}

@@ -1,0 +1,117 @@
+"""A router with its links and its clock. The daemon gives it real ones, and the simulator virtual ones."""
+
+from collections.abc import Iterable
+from heapq import heappop, heappush
+from itertools import count
+from math import inf
+from random import Random
+from typing import Protocol
+
+from qosrouted.daemon.emulation import Line
+from qosrouted.forwarding.packet import Drop, Packet
+from qosrouted.network.config import LinkConfig, RouterConfig
+from qosrouted.router.outputs import Event, PacketReport
+from qosrouted.router.router import Router
+
+_SLICE_S = 0.005  # of computing, before the socket and the timers get a turn
+_MOST_IN_FLIGHT = 20_000  # data packets that a router's links hold at once
+
+
+class World(Protocol):
+    def clock(self) -> float: ...
+    def put(self, link: int, datagram: bytes) -> bool: ...
+    def deliver(self, ip_packet: bytes) -> None: ...
+    def report(self, reports: list[tuple[int, PacketReport]]) -> None: ...
+    def announce(self, event: Event) -> None: ...
+
+
+class Node:
+    def __init__(
+        self, config: RouterConfig, world: World, random: Random, emulate: bool = False, cut: Iterable[int] = ()
+    ) -> None:
+        """`cut` holds the links that carry nothing, unknown to the router."""
+        self.world, self.clock = world, world.clock
+        self.router = Router(config, random, self.clock())
+        self.fib_changed_at = self.clock()
+        self.computation_s = 0.0
+        self._cut = set(cut)
+        self._lines = {link.id: Line(link.metrics, random) for link in config.links} if emulate else {}
+        self._in_flight: list[tuple[float, int, int, bytes, Packet | None]] = []
+        self._order = count()
+
+    @property
+    def deadline(self) -> float:
+        if self.router.outputs.transmissions:
+            return -inf
+        deadline = min(self.router.deadline, self.router.computer.deadline)
+        return min(deadline, self._in_flight[0][0]) if self._in_flight else deadline
+
+    @property
+    def finished(self) -> bool:
+        return self.router.stopped and not self._in_flight
+
+    def set_link(self, link: LinkConfig, cut: bool) -> None:
+        (self._cut.add if cut else self._cut.discard)(link.id)
+        if link.id in self._lines:
+            self._lines[link.id].tune(link.metrics)
+        self.router.set_link(link, self.clock())
+
+    def step(self) -> None:
+        """Do all that is due, and send all that has come of it. Call this after anything touches the router."""
+        router, now = self.router, self.clock()
+        if now >= router.deadline:
+            router.tick(now)
+        self.transmit(now)
+        if now >= router.computer.deadline:
+            self._compute()
+        outputs = router.outputs
+        if outputs.reports:
+            reports, outputs.reports = outputs.reports, []
+            self.world.report(reports)
+        if outputs.events:
+            events, outputs.events = outputs.events, []
+            for event in events:
+                self.world.announce(event)
+
+    def transmit(self, now: float) -> None:
+        outputs, in_flight = self.router.outputs, self._in_flight
+        for link, datagram, lane, packet in outputs.transmissions:
+            line = self._lines.get(link)
+            if line is None:
+                self._send(link, datagram, packet, now)
+                continue
+            arrival = line.carry(len(packet.payload if packet else datagram), lane, now)
+            if isinstance(arrival, Drop):
+                self._lose(link, packet, arrival, now)
+            elif link in self._cut or (packet and len(in_flight) >= _MOST_IN_FLIGHT):
+                self._lose(link, packet, Drop.LOST if link in self._cut else Drop.QUEUE, now)
+            else:
+                heappush(in_flight, (arrival, next(self._order), link, datagram, packet))
+        outputs.transmissions.clear()
+        while in_flight and in_flight[0][0] <= now:
+            self._send(*heappop(in_flight)[2:], now)
+        if outputs.deliveries:
+            for ip_packet in outputs.deliveries:
+                self.world.deliver(ip_packet)
+            outputs.deliveries.clear()
+
+    def _send(self, link: int, datagram: bytes, packet: Packet | None, now: float) -> None:
+        if link in self._cut or not self.world.put(link, datagram):
+            self._lose(link, packet, Drop.LOST, now)
+
+    def _lose(self, link: int, packet: Packet | None, cause: Drop, now: float) -> None:
+        if packet:
+            adjacency = self.router.speaker.adjacencies.get(link)
+            towards = f" to {adjacency.link.neighbor}" if adjacency else ""
+            self.router.data.drop(packet, cause, now, f"link {link}{towards}")
+
+    def _compute(self) -> None:
+        computer = self.router.computer
+        began = now = self.clock()
+        while computer.deadline <= now < began + _SLICE_S:
+            changes = computer.fib_changes
+            computer.step(now)
+            now = self.clock()
+            if computer.fib_changes != changes:
+                self.fib_changed_at = now
+        self.computation_s += now - began

@@ -1,0 +1,195 @@
+"""A JSON-RPC 2.0 server on a Unix socket, one message a line. No client can stall it or make it grow."""
+
+import asyncio
+import json
+import logging
+import os
+import select
+import socket
+from collections.abc import Awaitable, Callable, Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from qosrouted.daemon.linux import socket_path
+from qosrouted.network.errors import InputError, unknown
+from qosrouted.network.schema import Table, validate
+from qosrouted.router.outputs import Event
+
+MESSAGE_BYTES = 2**20
+CLIENTS = 64
+REQUESTS_AT_ONCE = 64  # for each client
+EVENT_BACKLOG_BYTES = 2**18
+
+PARSE_ERROR, INVALID_REQUEST, NO_SUCH_METHOD, BAD_INPUT, INTERNAL_ERROR = (-32700, -32600, -32601, -32602, -32603)
+
+Method = tuple[type[Table], Callable[[Any, "Peer"], Awaitable[object]]]
+
+log = logging.getLogger("qosrouted")
+
+
+def listen(path: Path) -> socket.socket:
+    """A listening socket that only this user can ever have connected to."""
+    listener = socket.socket(socket.AF_UNIX)
+    try:
+        os.fchmod(listener.fileno(), 0o600)
+        with socket_path(path) as name:
+            listener.bind(name)
+        listener.listen(2 * CLIENTS)
+    except OSError:
+        listener.close()
+        raise
+    return listener
+
+
+def encode(message: object) -> bytes:
+    return json.dumps(message, separators=(",", ":")).encode() + b"\n"
+
+
+class Peer:
+    """One connected client."""
+
+    def __init__(self, writer: asyncio.StreamWriter) -> None:
+        self.writer = writer
+        self.tasks: set[asyncio.Task[None]] = set()
+        self.subscribed = self.keep = False
+        self._lost = 0
+        self._catching_up: asyncio.Task[None] | None = None
+
+    def write(self, message: object) -> None:
+        if not self.writer.is_closing():
+            self.writer.write(encode(message))
+
+    def notify(self, method: str, params: object) -> None:
+        self.write({"jsonrpc": "2.0", "method": method, "params": params})
+
+    def tell(self, event: Event) -> None:
+        """Send an event, unless the client is far behind. Then it learns how many it lost, once it reads."""
+        if self.writer.is_closing():
+            return
+        if not self._lost and self.writer.transport.get_write_buffer_size() < EVENT_BACKLOG_BYTES:
+            self.notify("event", event)
+            return
+        if not self._lost:
+            self._catching_up = asyncio.create_task(self._confess(event))
+        self._lost += 1
+
+    async def _confess(self, first: Event) -> None:
+        with suppress(OSError):
+            await self.writer.drain()
+        count, self._lost = self._lost, 0
+        text = f"{count} events were lost, because they were not read in time"
+        self.notify("event", {"kind": "lost", "router": None, "text": text, "count": count, "time": first["time"]})
+
+
+class Server:
+    def __init__(self, methods: Mapping[str, Method], on_close: Callable[[], object] = lambda: None) -> None:
+        self._methods, self._on_close = methods, on_close
+        self.peers: dict[Peer, None] = {}  # the one that has been silent longest comes first
+
+    async def start(self, listener: socket.socket) -> None:
+        self._server = await asyncio.start_unix_server(self._serve, sock=listener, limit=MESSAGE_BYTES)
+
+    def close(self) -> None:
+        self._server.close()
+        for peer in self.peers:
+            peer.writer.close()
+
+    @property
+    def subscribers(self) -> list[Peer]:
+        return [peer for peer in self.peers if peer.subscribed]
+
+    async def _serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        peer = Peer(writer)
+        self._make_room()
+        self.peers[peer] = None
+        try:
+            await self._read_requests(reader, peer)
+            # The client has said all that it will, and may still be listening, as `socat` does.
+            while (peer.tasks or peer.subscribed) and not _hung_up(writer):
+                await asyncio.sleep(0.02)
+        except ValueError:
+            peer.write(_failure(None, INVALID_REQUEST, f"a message is over the limit of {MESSAGE_BYTES} bytes"))
+        except (OSError, asyncio.CancelledError):
+            pass
+        finally:
+            self.peers.pop(peer, None)
+            for task in peer.tasks:
+                task.cancel()
+            writer.close()
+            self._on_close()
+
+    def _make_room(self) -> None:
+        if len(self.peers) >= CLIENTS:
+            idlest = min(self.peers, key=lambda peer: (peer.keep, bool(peer.tasks or peer.subscribed)))
+            del self.peers[idlest]
+            idlest.writer.transport.abort()
+
+    async def _read_requests(self, reader: asyncio.StreamReader, peer: Peer) -> None:
+        while (line := await reader.readline()) and peer in self.peers:
+            self.peers[peer] = self.peers.pop(peer)
+            if line.strip():
+                task = asyncio.create_task(self._reply(line, peer))
+                peer.tasks.add(task)
+                task.add_done_callback(peer.tasks.discard)
+            await asyncio.sleep(0)  # the request runs, and so do the timers
+            if len(peer.tasks) >= REQUESTS_AT_ONCE:
+                await asyncio.wait(peer.tasks, return_when=asyncio.FIRST_COMPLETED)
+            if peer.writer.is_closing():
+                return
+            await peer.writer.drain()
+
+    async def _reply(self, line: bytes, peer: Peer) -> None:
+        if response := await self.answer(line, peer):
+            peer.write(response)
+
+    async def answer(self, line: bytes, peer: Peer) -> object:
+        """The response to one line: None for a notification, and a list for a batch."""
+        try:
+            message = json.loads(line)
+        except (ValueError, RecursionError) as error:
+            return _failure(None, PARSE_ERROR, f"this is not JSON: {error}")
+        if not (isinstance(message, list) and 0 < len(message) <= REQUESTS_AT_ONCE):
+            return await self._call(message, peer)
+        responses = []
+        for request in message:
+            responses.append(await self._call(request, peer))
+            await asyncio.sleep(0)
+        return [response for response in responses if response] or None
+
+    async def _call(self, request: object, peer: Peer) -> object:
+        if not isinstance(request, dict) or not isinstance(request.get("id"), str | int | float | None):
+            return _failure(None, INVALID_REQUEST, f"send an object, or a list of 1 to {REQUESTS_AT_ONCE}")
+        name, params, number = request.get("method"), request.get("params") or {}, request.get("id")
+        if not isinstance(name, str):
+            return _failure(number, INVALID_REQUEST, 'a request needs a "method"')
+        response: object
+        try:
+            if name not in self._methods:
+                public = [method for method in self._methods if not method.startswith("_")]
+                response = _failure(number, NO_SUCH_METHOD, str(unknown("method", name, public)))
+            elif not isinstance(params, dict):
+                response = _failure(number, BAD_INPUT, "params go by name, in an object")
+            else:
+                table, handler = self._methods[name]
+                result = await handler(validate(table, params, name), peer)
+                response = {"jsonrpc": "2.0", "id": number, "result": result}
+        except InputError as error:
+            response = _failure(number, BAD_INPUT, str(error))
+        except Exception as error:
+            log.exception("%s failed", name)
+            response = _failure(number, INTERNAL_ERROR, f"{name} failed: {error!r}")
+        return response if "id" in request else None
+
+
+def _failure(number: object, code: int, message: str) -> object:
+    return {"jsonrpc": "2.0", "id": number, "error": {"code": code, "message": message}}
+
+
+def _hung_up(writer: asyncio.StreamWriter) -> bool:
+    """Whether the client has closed its reading side too."""
+    if writer.is_closing():
+        return True
+    poller = select.poll()
+    poller.register(writer.get_extra_info("socket").fileno(), 0)
+    return bool(poller.poll(0))

@@ -1,0 +1,110 @@
+"""Where labs keep their state: one private directory each, locked for as long as its supervisor lives."""
+
+import fcntl
+import os
+import re
+import stat
+import tempfile
+import time
+from contextlib import suppress
+from pathlib import Path
+from typing import Self
+
+from qosrouted.network.errors import InputError, quoted, unknown
+from qosrouted.network.model import file_stem
+
+_NAME_FILE = "name"
+
+
+def state_root() -> Path:
+    if chosen := os.environ.get("QOSROUTED_DIR"):
+        return Path(chosen).absolute()
+    runtime = os.environ.get("XDG_RUNTIME_DIR")
+    if runtime and os.access(runtime, os.W_OK):
+        return Path(runtime, "qosrouted")
+    return Path(tempfile.gettempdir(), f"qosrouted-{os.getuid()}")
+
+
+def _require_ours(path: Path, forbidden_mode: int, status: os.stat_result) -> None:
+    if not stat.S_ISDIR(status.st_mode) or status.st_uid != os.getuid() or status.st_mode & forbidden_mode:
+        raise InputError(f"{path} is not a directory that only you can use; set QOSROUTED_DIR to one that is")
+
+
+class LabDirectory:
+    def __init__(self, name: str) -> None:
+        self.name, self.path = name, state_root() / file_stem(name)
+        self.socket = self.path / "lab.sock"
+        self._claimed = False
+
+    @classmethod
+    def find(cls, name: str | None) -> Self:
+        """The running lab of that name, or the only one."""
+        running = {lab.name: lab for lab in cls._all() if lab.is_running()}
+        if not running:
+            raise InputError("no lab is running; start one with: qosrouted up FILE")
+        if name is None and len(running) > 1:
+            raise InputError(f"several labs are running; pick one with --lab: {', '.join(sorted(running))}")
+        if name is not None and name not in running:
+            raise unknown("lab", name, running)
+        return next(iter(running.values())) if name is None else running[name]
+
+    @classmethod
+    def _all(cls) -> list[Self]:
+        labs = []
+        for file in state_root().glob(f"*/{_NAME_FILE}") if os.access(state_root(), os.R_OK | os.X_OK) else ():
+            try:
+                if file.parent.lstat().st_uid == os.getuid():
+                    labs.append(cls(file.read_text(encoding="utf-8")))
+            except (OSError, ValueError):  # it has just gone, or is someone else's file
+                continue
+        return labs
+
+    def is_running(self) -> bool:
+        try:
+            with (self.path / _NAME_FILE).open("rb") as file:
+                fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+        except BlockingIOError:
+            return True
+        except OSError:
+            pass
+        return False
+
+    def claim(self) -> None:
+        """Take the directory for this process, clearing what a killed lab left there."""
+        root = self.path.parent
+        try:
+            root.mkdir(mode=0o700, parents=True, exist_ok=True)
+            if "QOSROUTED_DIR" not in os.environ:
+                _require_ours(root, 0o022, root.lstat())
+            self.path.mkdir(mode=0o700, exist_ok=True)
+            _require_ours(self.path, 0o077, self.path.lstat())
+            lock = os.open(self.path / _NAME_FILE, os.O_RDWR | os.O_CREAT, 0o600)
+        except OSError as error:
+            raise InputError(f"cannot keep a lab in {self.path}: {error.strerror}; set QOSROUTED_DIR") from None
+        for last_try in [False] * 10 + [True]:  # `is_running` holds the lock too, for a moment
+            try:
+                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                break
+            except BlockingIOError:
+                if last_try:
+                    hint = "stop it with `qosrouted down`, or name this one with --lab"
+                    raise InputError(f"lab {quoted(self.name)} is already running; {hint}") from None
+                time.sleep(0.01)
+        os.write(lock, self.name.encode())
+        self._claimed = True
+        self._clear()
+
+    def remove(self) -> None:
+        """Give the directory up, if this process has it."""
+        if not self._claimed:
+            return
+        self._claimed = False
+        self._clear()
+        (self.path / _NAME_FILE).unlink(missing_ok=True)
+        with suppress(OSError):  # something there is not ours
+            self.path.rmdir()
+
+    def _clear(self) -> None:
+        for file in self.path.glob("*"):
+            if re.fullmatch(r"(lab|\d+)\.(sock|log|log\.1)", file.name):
+                file.unlink(missing_ok=True)

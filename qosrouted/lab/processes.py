@@ -1,0 +1,134 @@
+"""The routers' processes: forked from the supervisor, so that they share its imports, and dying with it."""
+
+import asyncio
+import gc
+import logging
+import os
+import resource
+import signal
+import socket
+from collections.abc import Callable
+from contextlib import suppress
+from logging.handlers import RotatingFileHandler
+from pathlib import Path
+from typing import NoReturn
+
+import uvloop
+
+from qosrouted.daemon import rpc
+from qosrouted.daemon.linux import die_with_parent
+from qosrouted.daemon.process import Address, Daemon, udp_socket
+from qosrouted.lab.hosts import Host
+from qosrouted.lab.wiring import Wiring
+from qosrouted.network.errors import InputError, quoted
+
+LOG_BYTES = 2**18  # and one older file of that size
+_SPARE_FILES = 100  # for clients, and the like
+
+
+def log_to(path: Path) -> None:
+    handler = RotatingFileHandler(path, maxBytes=LOG_BYTES, backupCount=1, encoding="utf-8", delay=True)
+    logging.basicConfig(handlers=[handler], level=logging.INFO, format="%(asctime)s %(message)s", force=True)
+
+
+def raise_file_limit(routers: int, files_each: int) -> None:
+    needed, (soft, hard) = routers * files_each + _SPARE_FILES, resource.getrlimit(resource.RLIMIT_NOFILE)
+    if hard != resource.RLIM_INFINITY and hard < needed:
+        raise InputError(f"{routers} routers need {needed} open files, and the limit is {hard}: ulimit -n {needed}")
+    if soft != resource.RLIM_INFINITY and soft < needed:
+        resource.setrlimit(resource.RLIMIT_NOFILE, (needed, hard))
+
+
+class Processes:
+    def __init__(self, wiring: Wiring, directory: Path, emulate: bool, hosts: dict[str, Host]) -> None:
+        """Bind every router's port now. Each keeps its own for the life of the lab."""
+        self._wiring, self._emulate, self._hosts = wiring, emulate, hosts
+        self._udp = {name: udp_socket(socket.AF_INET, ("127.0.0.1", 0)) for name in wiring.states}
+        self.addresses: dict[str, Address] = {name: udp.getsockname() for name, udp in self._udp.items()}
+        self.sockets = {name: directory / f"{number}.sock" for number, name in enumerate(wiring.states)}
+        self.pids: dict[str, int] = {}  # until reaped, so a pid here is surely ours
+
+    async def start(self, routers: list[str]) -> None:
+        # Forking from a plain callback leaves no task marked as running in the child.
+        done = asyncio.get_running_loop().create_future()
+        asyncio.get_running_loop().call_soon(_complete, done, lambda: self._fork_all(routers))
+        await done
+
+    def _fork_all(self, routers: list[str]) -> None:
+        gate, opener = os.pipe()  # all wait at the gate, or the first would slow the forking of the rest
+        parent = os.getpid()
+        gc.freeze()  # a collection would write to every object, and so unshare its page
+        try:
+            for name in routers:
+                try:
+                    self.sockets[name].unlink(missing_ok=True)
+                    with rpc.listen(self.sockets[name]) as listener:
+                        if (pid := os.fork()) == 0:
+                            self._become_router(name, listener, gate, parent)
+                except OSError as error:
+                    raise InputError(f"router {quoted(name)} could not start: {error.strerror}") from None
+                self.pids[name] = pid
+        finally:
+            os.close(gate)
+            os.close(opener)
+
+    def _become_router(self, name: str, listener: socket.socket, gate: int, parent: int) -> NoReturn:
+        status = 1
+        try:
+            die_with_parent(parent)
+            signal.set_wakeup_fd(-1)
+            for number in (signal.SIGCHLD, signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
+                signal.signal(number, signal.SIG_DFL)
+            log_to(self.sockets[name].with_suffix(".log"))
+            udp, tun_fd = self._udp[name], self._hosts[name].tun_fd if self._hosts else None
+            _close_all_but(udp.fileno(), listener.fileno(), gate, tun_fd or gate)
+            with suppress(BlockingIOError):  # what came for its last life
+                while udp.recv(1):
+                    pass
+            os.read(gate, 1)
+            os.close(gate)
+            config, cut = self._wiring.config(name)
+            addresses = {link.id: self.addresses[link.neighbor] for link in config.links}
+            asyncio._set_running_loop(None)
+            daemon = Daemon(config, udp, addresses, tun_fd, self._emulate, cut)
+            uvloop.new_event_loop().run_until_complete(daemon.run(listener))
+            status = 0
+        except BaseException:
+            logging.exception("the router failed")
+        finally:
+            os._exit(status)
+
+    def signal(self, router: str, number: int) -> None:
+        if router in self.pids:
+            os.kill(self.pids[router], number)
+
+    def reap(self) -> list[str]:
+        """The routers whose processes have ended since the last call."""
+        ended = [name for name, pid in self.pids.items() if os.waitpid(pid, os.WNOHANG)[0]]
+        for name in ended:
+            del self.pids[name]
+        return ended
+
+    def kill_all(self) -> None:
+        for pid in self.pids.values():
+            os.kill(pid, signal.SIGKILL)
+        while self.pids:
+            os.waitpid(self.pids.popitem()[1], 0)
+
+
+def _complete(future: "asyncio.Future[None]", action: Callable[[], None]) -> None:
+    if future.cancelled():
+        return
+    try:
+        action()
+        future.set_result(None)
+    except Exception as error:
+        future.set_exception(error)
+
+
+def _close_all_but(*kept: int) -> None:
+    start = 3
+    for fd in sorted(set(kept)):
+        os.closerange(start, fd)
+        start = fd + 1
+    os.closerange(start, resource.getrlimit(resource.RLIMIT_NOFILE)[0])
