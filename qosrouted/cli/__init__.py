@@ -4,6 +4,7 @@ app.py      the program, and the options that commands share
 labs.py     start, stop and change a lab
 queries.py  ask a lab or a router, send packets, reserve bandwidth
 files.py    commands on a file, with no processes
+watch.py    the live page, drawings, events and metrics
 deploy.py   real hosts: run, export, exec
 demo.py     the demonstration, on backbone.toml
 render.py   results as tables
@@ -12,7 +13,7 @@ console.py  the terminal, on which users' text stays text
 
 import sys
 
-from qosrouted.cli import demo, labs, queries, files, deploy  # noqa: F401  # isort: skip  (the order of --help)
+from qosrouted.cli import demo, labs, queries, files, watch, deploy  # noqa: F401  # isort: skip  (the order of --help)
 from qosrouted.cli.app import app
 from qosrouted.cli.console import complain, prepare_streams
 from qosrouted.network.errors import InputError

@@ -3,11 +3,15 @@
 import asyncio
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Annotated
+
+import typer
 
 from qosrouted.cli import render
 from qosrouted.cli.app import LABS, Json, app
 from qosrouted.cli.console import print_json, say, table
+from qosrouted.cli.watch import require_extra, until_interrupted
+from qosrouted.network.errors import InputError
 
 if TYPE_CHECKING:
     from qosrouted.lab.lab import Lab
@@ -19,19 +23,42 @@ _WISHES = {"default": "cheapest", "voice": "quickest", "backup": "widest", "paym
 
 
 @app.command(rich_help_panel=LABS)
-def demo(as_json: Json = False) -> None:
+def demo(
+    web: Annotated[bool, typer.Option("--web", help="Keep it running, and open its live map.")] = False,
+    as_json: Json = False,
+) -> None:
     """Start a built-in network, show classes taking different paths, fail a link, and stop."""
-    asyncio.run(_demo(as_json))
+    if web and as_json:
+        raise InputError("give --web or --json, not both")
+    if web:
+        require_extra("web")
+    asyncio.run(until_interrupted(_live_demo()) if web else _demo(as_json))
 
 
-async def _demo(as_json: bool) -> None:
+def _backbone() -> "Lab":
     from qosrouted.formats.api import load
     from qosrouted.lab.directory import LabDirectory
     from qosrouted.lab.lab import Lab
 
-    network = load(BACKBONE)
-    name = f"demo-{os.getpid()}" if LabDirectory("demo").is_running() else "demo"
-    async with Lab(network, name=name) as lab:
+    return Lab(load(BACKBONE), name=f"demo-{os.getpid()}" if LabDirectory("demo").is_running() else "demo")
+
+
+async def _live_demo() -> None:
+    from qosrouted.lab.lab import stopped
+    from qosrouted.web.browser import opened_in_browser
+    from qosrouted.web.server import serve_page
+
+    async with _backbone() as lab, serve_page(lab) as page:
+        url = "{}#from={}&to={}".format(page, *_ENDS)
+        say(url)
+        say(f"Lab {lab.name} is running. Click a link to fail it, and watch the paths move. Ctrl-C stops it.")
+        with opened_in_browser(url):
+            await stopped(lab)
+
+
+async def _demo(as_json: bool) -> None:
+    async with _backbone() as lab:
+        routers = (await lab.status())["routers"]
         before = await _send_each_class(lab)
         await lab.link("down", *_FAILING)
         repair = await lab.wait()
@@ -39,7 +66,7 @@ async def _demo(as_json: bool) -> None:
     if as_json:
         print_json({"before": before, "failed": _FAILING, "settled_ms": repair["settled_ms"], "after": after})
         return
-    say(f"{len(network.routers)} routers, one process each. A packet of each class goes from {' to '.join(_ENDS)}:")
+    say(f"{len(routers)} routers, one process each. A packet of each class goes from {' to '.join(_ENDS)}:")
     _show(before)
     say(f"The link {' – '.join(_FAILING)} fails. {repair['settled_ms']:.0f} ms later, all routers have new tables:")
     _show({cls: packet for cls, packet in after.items() if packet["path"] != before[cls]["path"]})

@@ -1,0 +1,157 @@
+"""Watch a lab: the live page, a drawing, events and metrics."""
+
+import asyncio
+import os
+import signal
+import stat
+import sys
+from collections.abc import Awaitable, Collection
+from contextlib import AbstractAsyncContextManager, suppress
+from datetime import datetime
+from importlib.util import find_spec
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, NoReturn
+
+import typer
+
+from qosrouted.cli import app as cli
+from qosrouted.cli.app import WATCH, LabName, Socket, app, ask
+from qosrouted.cli.console import note, print_json, say
+from qosrouted.network.errors import InputError, unknown
+
+if TYPE_CHECKING:
+    from qosrouted.lab.lab import Lab
+    from qosrouted.router.outputs import Event
+
+_KINDS = ("adjacency", "lsa", "fib", "reservation", "warning", "link", "router")
+_EXTRAS = {"web": "aiohttp", "metrics": "prometheus-client"}
+_ENDING = (signal.SIGINT, signal.SIGTERM)
+
+
+def require_extra(extra: str) -> None:
+    package = _EXTRAS[extra]
+    if find_spec(package.replace("-", "_")) is None:
+        raise InputError(f"this needs {package}; in qosrouted's source folder, run: pip install '.[{extra}]'")
+
+
+async def until_interrupted(work: Awaitable[None]) -> None:
+    """Ctrl-C and SIGTERM are the usual ways to end a server, so they unwind it and are no error."""
+    task = asyncio.ensure_future(work)
+    for number in _ENDING:
+        asyncio.get_running_loop().add_signal_handler(number, task.cancel)
+    with suppress(asyncio.CancelledError):
+        await task
+
+
+async def _serve(lab: "Lab", server: AbstractAsyncContextManager[str]) -> None:
+    from qosrouted.lab.lab import stopped
+
+    async with server as url:
+        say(url)
+        await stopped(lab)
+    note(f"Lab {lab.name} has stopped." if lab.name else "The router has stopped.")
+
+
+@app.command(rich_help_panel=WATCH)
+def web(
+    port: Annotated[int, typer.Option(min=0, max=65_535, help="On 127.0.0.1; 0 is any free one.")] = 0,
+    lab: LabName = None,
+) -> None:
+    """Serve a live map of the lab, and print its URL. Whoever has that URL can drive the lab."""
+    require_extra("web")
+    from qosrouted.web.server import serve_page
+
+    ask(lab, lambda x: until_interrupted(_serve(x, serve_page(x, port))))
+
+
+@app.command(rich_help_panel=WATCH)
+def draw(
+    output: Annotated[Path, typer.Option("--output", "-o", metavar="OUT.svg", help="The file to write.")],
+    file: Annotated[Path | None, typer.Argument(help="A network; the running lab otherwise.")] = None,
+    source: Annotated[str | None, typer.Option("--from", metavar="ROUTER", help="Show this router's tree.")] = None,
+    to: Annotated[str | None, typer.Option(metavar="ROUTER", help="Show each class's path to here instead.")] = None,
+    traffic_class: cli.ClassName = None,
+    lab: LabName = None,
+    as_json: cli.Json = False,
+    delay_unit: cli.DelayUnit = None,
+    bandwidth_unit: cli.BandwidthUnit = None,
+    encoding: cli.Encoding = None,
+) -> None:
+    """Draw a network as a standalone SVG, with one class's tree or one pair's paths if you like."""
+    from qosrouted.web.drawing import draw_lab, draw_network
+    from qosrouted.web.picture import Selection
+
+    selection = Selection(source, to, traffic_class)
+    if output.suffix.lower() not in (".svg", ""):
+        raise InputError(f"{output}: a drawing is an SVG; end its name with .svg")
+    if file is None:
+        svg = ask(lab, lambda x: draw_lab(x, selection))
+    elif lab is None:
+        svg = draw_network(cli.tuned(cli.read(file, delay_unit, bandwidth_unit, encoding), None), selection)
+    else:
+        raise InputError("give a FILE or --lab, not both")
+    try:
+        output.write_text(svg, encoding="utf-8")
+    except OSError as error:
+        raise InputError(f"cannot write {output}: {error.strerror}") from None
+    cli.report({"file": str(output)}, as_json, lambda _: None)
+
+
+@app.command(rich_help_panel=WATCH)
+def events(
+    kind: Annotated[
+        list[str] | None, typer.Option("--kind", metavar="KIND", help=f"Only these; repeat it. {', '.join(_KINDS)}.")
+    ] = None,
+    lab: LabName = None,
+    socket: Socket = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object for each event.")] = False,
+) -> None:
+    """Print changes as they happen, until Ctrl-C or the lab's end."""
+    for name in kind or ():
+        if name not in _KINDS:
+            raise unknown("kind", name, _KINDS)
+    for number in _ENDING:
+        signal.signal(number, _leave)
+    try:
+        ask(lab, lambda x: _print_events(x, kind, as_json), socket)
+    except BrokenPipeError:
+        _leave()
+
+
+def _leave(*signal_and_frame: object) -> NoReturn:
+    """End at once, even in the middle of a write that a full pipe holds up. There is nothing to tidy."""
+    os._exit(0)
+
+
+async def _print_events(lab: "Lab", kinds: Collection[str] | None, as_json: bool) -> None:
+    if stat.S_ISFIFO(os.fstat(sys.stdout.fileno()).st_mode):
+        asyncio.get_running_loop().add_reader(sys.stdout, _leave)  # a pipe's writing end wakes when it is closed
+    async with lab.events() as stream:
+        async for event in stream:
+            if not kinds or event["kind"] in (*kinds, "lost"):
+                (print_json if as_json else _say_event)(event)
+
+
+def _say_event(event: "Event") -> None:
+    clock = datetime.fromtimestamp(event["time"]).time().isoformat("milliseconds")
+    teller = "" if event["router"] is None or event["kind"] == "router" else f"{event['router']}: "
+    say(f"{clock}  {event['kind']:<11}  {teller}{event['text']}")
+
+
+@app.command(rich_help_panel=WATCH)
+def metrics(
+    port: Annotated[int | None, typer.Option(min=0, max=65_535, help="Serve /metrics; 0 is any free port.")] = None,
+    address: Annotated[str | None, typer.Option(metavar="IP", help="Listen here, not on 127.0.0.1.")] = None,
+    lab: LabName = None,
+    socket: Socket = None,
+) -> None:
+    """Print every router's counters in Prometheus's format, or serve them."""
+    require_extra("metrics")
+    from qosrouted.web.metrics import metrics_text, serve_metrics
+
+    if port is not None:
+        ask(lab, lambda x: until_interrupted(_serve(x, serve_metrics(x, address or "127.0.0.1", port))), socket)
+    elif address is None:
+        typer.echo(ask(lab, metrics_text, socket), nl=False)
+    else:
+        raise InputError("--address needs --port")

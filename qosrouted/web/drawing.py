@@ -1,0 +1,163 @@
+"""A network as a standalone SVG. It has the elements that static/map.js makes, and the same style sheet."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from xml.etree.ElementTree import Element, SubElement, indent, tostring
+
+from qosrouted.forwarding.rows import Route
+from qosrouted.lab import offline
+from qosrouted.lab.lab import Lab
+from qosrouted.lab.wiring import Wiring
+from qosrouted.network.errors import printable, unknown
+from qosrouted.network.model import Network
+from qosrouted.network.units import format_bandwidth, format_delay, format_fraction
+from qosrouted.web.labels import text_width
+from qosrouted.web.layout import Curve, Layout, lay_out, lay_out_lab
+from qosrouted.web.picture import Selection, Stroke, class_styles, strands, strokes
+
+_STYLE = Path(__file__).with_name("static") / "picture.css"
+_MARGIN, _LINE = 32, 20
+
+
+@dataclass(frozen=True, slots=True)
+class _Scene:
+    name: str
+    layout: Layout
+    strokes: list[Stroke]
+    styles: dict[str, str]
+    selection: Selection
+    routes: list[Route]
+    stopped: set[str] = field(default_factory=set)
+
+
+def draw_network(network: Network, selection: Selection) -> str:
+    if selection.destination is not None and selection.destination not in network.names:
+        raise unknown("router", selection.destination, network.names)
+    routes = []
+    if selection.source is not None:
+        tree = offline.routes(network, selection.source, traffic_class=selection.only_class)
+        routes = [route for route in tree if selection.destination in (None, route["destination"])]
+    links = list(map(Wiring(network, key=b"").status, network.links))
+    styles = class_styles([cls.name for cls in network.classes])
+    return _svg(_Scene(network.name, lay_out(network.routers, links), strokes(links, []), styles, selection, routes))
+
+
+async def draw_lab(lab: Lab, selection: Selection) -> str:
+    status, routes = await lab.status(), await selection.routes_in(lab)
+    links = strokes(status["links"], (await lab.show("reservations"))["links"])
+    styles = class_styles([cls["name"] for cls in status["classes"]])
+    stopped = {router["name"] for router in status["routers"] if router["state"] != "running"}
+    return _svg(_Scene(status["lab"], lay_out_lab(status), links, styles, selection, routes, stopped))
+
+
+def _add(parent: Element, tag: str, css: str | None = None, text: str | None = None, **values: str | float) -> Element:
+    attributes = {"class": css} if css else {}
+    for name, value in values.items():
+        attributes[name.replace("_", "-")] = value if isinstance(value, str) else f"{round(value, 1):.10g}"
+    element = SubElement(parent, tag, attributes)
+    element.text = text
+    return element
+
+
+def _xy(point: complex) -> str:
+    return f"{point.real:.1f},{point.imag:.1f}"
+
+
+def _svg(scene: _Scene) -> str:
+    spots = scene.layout["routers"]
+    zoom = max(1, *(spot["label"]["zoom"] for spot in spots))  # large enough for every name
+    points = {spot["name"]: complex(spot["x"], spot["y"]) * zoom for spot in spots}
+    corners = [
+        points[spot["name"]] + complex(spot["label"]["dx"] + side * spot["label"]["width"] / 2, spot["label"]["dy"])
+        for spot in spots
+        for side in (-1, 1)
+    ]
+    corners += points.values()
+    corners += [_arc(curve, points, zoom)[1] for curve in scene.layout["links"]]
+    left, right = min(x.real for x in corners), max(x.real for x in corners)
+    top, bottom = min(x.imag for x in corners), max(x.imag for x in corners)
+
+    svg = Element("svg", {"xmlns": "http://www.w3.org/2000/svg", "class": "picture", "role": "img"})
+    _add(svg, "title", text=_caption(scene))
+    _add(svg, "style", text=_STYLE.read_text(encoding="utf-8"))
+    _add(svg, "rect", "paper", width="100%", height="100%")
+    legend = _add_legend(svg, scene)
+    corner = complex(_MARGIN - left, legend.imag + _MARGIN - top)
+    _add_map(svg, scene, {name: point + corner for name, point in points.items()}, zoom)
+    width, height = round(max(right + corner.real, legend.real) + _MARGIN), round(bottom + corner.imag + _MARGIN)
+    svg.attrib |= {"width": str(width), "height": str(height), "viewBox": f"0 0 {width} {height}"}
+    indent(svg)
+    return tostring(svg, encoding="unicode") + "\n"
+
+
+def _arc(curve: Curve, points: dict[str, complex], zoom: float, offset: float = 0) -> tuple[str, complex]:
+    """A link's path, and its middle."""
+    start, end = points[curve["a"]], points[curve["b"]]
+    right = 1j * (end - start) / abs(end - start)
+    start, end, rise = start + right * offset, end + right * offset, right * (curve["bend"] * zoom + curve["fan"])
+    return f"M{_xy(start)} Q{_xy((start + end) / 2 + 2 * rise)} {_xy(end)}", (start + end) / 2 + rise
+
+
+def _add_map(svg: Element, scene: _Scene, points: dict[str, complex], zoom: float) -> None:
+    curves = {curve["id"]: curve for curve in scene.layout["links"]}
+    links, paths, routers, badges = (_add(svg, "g") for _ in range(4))
+    for stroke in scene.strokes:
+        path, middle = _arc(curves[stroke["link"]], points, zoom)
+        _add(
+            links,
+            "path",
+            f"link {stroke['state']}",
+            d=path,
+            stroke_width=stroke["width"],
+            data_link=str(stroke["link"]),
+        )
+        if stroke["badge"]:
+            _add(badges, "text", f"badge {stroke['state']}", stroke["badge"], x=middle.real, y=middle.imag + 4)
+    for strand in strands(scene.layout, scene.routes, scene.styles):
+        path, _ = _arc(curves[strand["link"]], points, zoom, strand["offset"])
+        _add(paths, "path", f"strand {strand['style']}", d=path, data_class=printable(strand["traffic_class"]))
+    for spot in scene.layout["routers"]:
+        name, label = spot["name"], spot["label"]
+        is_end = name in (scene.selection.source, scene.selection.destination)
+        css = f"router{' end' * is_end}{' stopped' * (name in scene.stopped)}"
+        router = _add(routers, "g", css, transform=f"translate({_xy(points[name])})")
+        _add(router, "title", text=name)
+        _add(router, "circle", r=7.5 if is_end else 5.5)
+        _add(router, "text", text=label["text"], x=label["dx"], y=label["dy"] + 4)
+
+
+def _caption(scene: _Scene) -> str:
+    source, destination = scene.selection.source, scene.selection.destination
+    if source is None:
+        return scene.name
+    return f"{scene.name}: from {source}" + (f" to {destination}" if destination else "")
+
+
+def _add_legend(svg: Element, scene: _Scene) -> complex:
+    """Returns its bottom right corner."""
+    caption, only = _caption(scene), scene.selection.only_class
+    _add(svg, "text", "caption", caption, x=_MARGIN, y=_MARGIN + 6)
+    right, y = _MARGIN + 1.5 * text_width(caption), _MARGIN + 12
+    names = [printable(name) for name in scene.styles]
+    column = _MARGIN + 52 + max(map(text_width, names))
+    for name, (cls, style) in zip(names, scene.styles.items(), strict=True):
+        if scene.selection.source is not None and only in (None, cls):
+            y += _LINE
+            summary = _summary([route for route in scene.routes if route["class"] == cls], scene.selection)
+            _add(svg, "path", f"strand {style}", d=f"M{_MARGIN + 2},{y - 4} h24")
+            _add(svg, "text", "legend", name, x=_MARGIN + 36, y=y)
+            _add(svg, "text", "legend quiet", summary, x=column, y=y)
+            right = max(right, column + text_width(summary))
+    return complex(right, y)
+
+
+def _summary(routes: Sequence[Route], selection: Selection) -> str:
+    if not routes:
+        return "no route"
+    if selection.destination is None:
+        return f"routers reached: {len(routes)}"
+    metrics = routes[0]["metrics"]
+    loss = format_fraction(float(f"{metrics['loss']:.3g}"))
+    delay, bandwidth = format_delay(metrics["delay_us"]), format_bandwidth(metrics["bandwidth_bps"])
+    return f"{delay} · {bandwidth} · loss {loss} · cost {metrics['cost']} · hops {metrics['hops']}"

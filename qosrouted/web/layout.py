@@ -1,0 +1,88 @@
+"""All of a picture that never moves: routers, their names, and the curves of links. These are the JSON shapes, too."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, TypedDict
+
+from qosrouted.network.model import Router
+from qosrouted.web.grid import Grid
+from qosrouted.web.labels import Label, place_labels
+from qosrouted.web.placement import SPACING, place
+
+if TYPE_CHECKING:
+    from qosrouted.lab.supervisor import Status
+    from qosrouted.lab.wiring import LinkStatus
+
+_CLEARANCE = 13  # between a link and a router that it only passes
+_FAN = 18  # between parallel links
+
+
+class Spot(TypedDict):
+    name: str
+    x: float
+    y: float
+    label: Label
+
+
+class Curve(TypedDict):
+    """A link's middle lies `bend * zoom + fan` pixels to the right of the straight line from `a` to `b`."""
+
+    id: int
+    a: str
+    b: str
+    bend: float
+    fan: float
+
+
+class Layout(TypedDict):
+    routers: list[Spot]
+    links: list[Curve]
+
+
+def lay_out_lab(status: "Status") -> Layout:
+    return lay_out([Router(x["name"], x["latitude"], x["longitude"]) for x in status["routers"]], status["links"])
+
+
+def lay_out(routers: Sequence[Router], links: Sequence["LinkStatus"]) -> Layout:
+    names = [router.name for router in routers]
+    index = {name: number for number, name in enumerate(names)}
+    parallel: dict[tuple[int, int], list[int]] = defaultdict(list)
+    for link in links:
+        a, b = sorted(index[end] for end in link["between"])
+        parallel[a, b].append(link["id"])
+    neighbors: list[list[int]] = [[] for _ in routers]
+    for a, b in parallel:
+        neighbors[a].append(b)
+        neighbors[b].append(a)
+
+    points = [complex(round(point.real), round(point.imag)) for point in place(routers, neighbors)]
+    grid = Grid(points, SPACING)
+    curves: list[Curve] = []
+    for (a, b), ids in parallel.items():
+        bend, gap = _bend(points[a], points[b], points, grid), min(_FAN, 6 * _FAN / len(ids))
+        for number, link_id in enumerate(ids):
+            fan = gap * (number - (len(ids) - 1) / 2)
+            curves.append({"id": link_id, "a": names[a], "b": names[b], "bend": bend, "fan": fan})
+    labels = place_labels(names, points, neighbors)
+    return {
+        "routers": [
+            {"name": name, "x": point.real, "y": point.imag, "label": label}
+            for name, point, label in zip(names, points, labels, strict=True)
+        ],
+        "links": curves,
+    }
+
+
+def _bend(start: complex, end: complex, points: Sequence[complex], grid: Grid) -> float:
+    """The least bend that clears the routers on the way, so that a link does not seem to call at them."""
+    chord = end - start
+    length, steps = abs(chord), int(abs(chord) // SPACING) + 1
+    near = {index for step in range(steps + 1) for index in grid.near(start + chord * step / steps)}
+    # Each router's place along the link, from 0 to 1, and its distance to the right of it.
+    places = [(points[index] - start) / chord for index in near if points[index] not in (start, end)]
+    passed = [(at.real, at.imag * length) for at in places if 0 < at.real < 1]
+
+    def clearance(bend: int) -> float:
+        return min([_CLEARANCE, *(abs(aside - 4 * along * (1 - along) * bend) for along, aside in passed)])
+
+    return max((0, 8, -8, 16, -16, 24, -24, 32, -32), key=clearance)

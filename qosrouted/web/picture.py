@@ -1,0 +1,108 @@
+"""All of a picture that changes: the state of links, and the paths of classes. These are the JSON shapes, too."""
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, TypedDict
+
+from qosrouted.network.errors import InputError
+from qosrouted.web.layout import Layout
+
+if TYPE_CHECKING:
+    from qosrouted.forwarding.rows import Route
+    from qosrouted.lab.lab import Lab
+    from qosrouted.lab.wiring import LinkStatus
+    from qosrouted.router.views import BookedLink
+
+_COLORS = 7  # in picture.css
+_LANE = 3.6  # between two classes on one link
+_THINNEST, _THICKEST = 1.2, 7.0
+
+
+class Stroke(TypedDict):
+    link: int
+    width: float
+    state: str
+    badge: str
+
+
+class Strand(TypedDict):
+    """One class on one link, `offset` pixels to the right of the link's curve."""
+
+    link: int
+    traffic_class: str
+    style: str
+    offset: float
+
+
+@dataclass(frozen=True, slots=True)
+class Selection:
+    """The paths to show: none; one class's tree from a source; or a pair's paths, in one class or in all."""
+
+    source: str | None = None
+    destination: str | None = None
+    traffic_class: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.source is None and (self.destination, self.traffic_class) != (None, None):
+            raise InputError("--to and --class choose among the paths from one router; name it with --from")
+        if self.source is not None and self.source == self.destination:
+            raise InputError("the source and the destination are the same router")
+
+    @property
+    def only_class(self) -> str | None:
+        return "default" if self.destination is None and self.traffic_class is None else self.traffic_class
+
+    async def routes_in(self, lab: "Lab") -> list["Route"]:
+        if self.source is None:
+            return []
+        fib = await lab.show("fib", self.source, traffic_class=self.only_class, destination=self.destination)
+        return list(fib["routes"])
+
+
+def class_styles(names: Sequence[str]) -> dict[str, str]:
+    """Each class's CSS classes. Once the colors are used up, they come round again in dashes."""
+    return {name: f"color{at % _COLORS}{' dashed' * (at // _COLORS % 2)}" for at, name in enumerate(names)}
+
+
+def strokes(links: Sequence["LinkStatus"], booked: Sequence["BookedLink"]) -> list[Stroke]:
+    """Width follows the logarithm of bandwidth, over this network's range or two decades, whichever is more."""
+    decades = [math.log10(max(link["bandwidth_bps"], link["reverse"]["bandwidth_bps"])) for link in links]
+    least = min(decades, default=0)
+    span = max(2, max(decades, default=0) - least)
+    shares: dict[int, float] = {}
+    for booking in booked:
+        shares[booking["link"]] = max(booking["share"], shares.get(booking["link"], 0))
+
+    def badge(link: "LinkStatus") -> str:
+        if link["state"] != "up":
+            return f"× {link['state']}"
+        share = shares.get(link["id"])
+        return "" if share is None else f"{share:.0%} booked" if share >= 0.01 else "<1% booked"
+
+    return [
+        {
+            "link": link["id"],
+            "width": round(_THINNEST + (_THICKEST - _THINNEST) * ((decade - least) / span) ** 1.5, 1),
+            "state": link["state"],
+            "badge": badge(link),
+        }
+        for link, decade in zip(links, decades, strict=True)
+    ]
+
+
+def strands(layout: Layout, routes: Sequence["Route"], styles: dict[str, str]) -> list[Strand]:
+    """Classes that share a link run side by side, in the same order all along their way."""
+    entered: dict[int, dict[str, str]] = defaultdict(dict)  # by link and class, the router that it comes from
+    for route in routes:
+        for link, router in zip(route["links"], route["path"], strict=False):
+            entered[link][route["class"]] = router
+    found: list[Strand] = []
+    for curve in layout["links"]:
+        if classes := entered.get(curve["id"]):
+            lane = _LANE if next(iter(classes.values())) == curve["a"] else -_LANE
+            for at, name in enumerate(classes):
+                offset = round(lane * (at - (len(classes) - 1) / 2), 1)
+                found.append({"link": curve["id"], "traffic_class": name, "style": styles[name], "offset": offset})
+    return found

@@ -1,0 +1,180 @@
+"""One open page. It says what it is looking at, and gives orders; it gets a snapshot, and then what has changed.
+
+    page    {"id": 1, "method": "look" | "link" | "send", "params": {...}}
+    server  {"id": 1, "result": ...} or {"id": 1, "error": "..."}
+    server  {"changes": {section: contents, ...}}, where the first holds every section
+
+An event only marks the view as stale. The lab is asked afresh, however many events have come meanwhile.
+"""
+
+import asyncio
+import json
+import time
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import suppress
+from typing import Any, Literal
+
+from pydantic import Field
+
+from qosrouted.daemon.client import GoneError
+from qosrouted.lab.lab import Lab
+from qosrouted.network.errors import InputError
+from qosrouted.network.schema import Pair, Table, validate
+from qosrouted.router.outputs import Event
+from qosrouted.web.journal import Journal
+from qosrouted.web.layout import Layout
+from qosrouted.web.picture import Selection, class_styles, strands, strokes
+
+_LEAST_PAUSE_S = 0.05
+_IDLE_S = 3.0  # not every change makes an event: a booking may expire, or a link be measured anew
+
+
+class _Request(Table):
+    id: int
+    method: Literal["look", "link", "send"]
+    params: dict[str, Any]
+
+
+class _Look(Table):
+    """The paths on the map, and the router whose tables are open."""
+
+    source: str | None = None
+    destination: str | None = None
+    traffic_class: str | None = None
+    router: str | None = None
+    fib_class: str = "default"
+    hops_to: str | None = None
+    metric: Literal["bandwidth", "delay"] = "bandwidth"
+
+
+class _Link(Table):
+    action: Literal["down", "up", "set"]
+    between: Pair
+    link: int
+    silent: bool = False
+    metrics: dict[Literal["delay", "bandwidth", "loss", "jitter", "cost"], str] = Field(default_factory=dict)
+
+
+class _Send(Table):
+    source: str
+    destination: str
+    traffic_class: str
+
+
+class Session:
+    def __init__(self, lab: Lab, layout: Layout, tell: Callable[[object], Awaitable[None]]) -> None:
+        self._lab, self._layout, self._tell = lab, layout, tell
+        self._look = _Look()
+        self._journal = Journal()
+        self._stale = asyncio.Event()
+
+    async def run(self, requests: AsyncIterator[str]) -> None:
+        """Return when the page or the lab has gone."""
+        try:
+            async with self._lab.events() as events, asyncio.TaskGroup() as tasks:
+                tasks.create_task(self._listen(events))
+                tasks.create_task(self._update())
+                async for request in requests:
+                    tasks.create_task(self._answer(request))
+                raise ConnectionResetError  # which ends the tasks
+        except* (GoneError, ConnectionError):
+            pass
+
+    async def _listen(self, events: AsyncIterator[Event]) -> None:
+        async for event in events:
+            self._journal.add(event)
+            self._stale.set()
+
+    async def _update(self) -> None:
+        shown: dict[str, object] = {}
+        while True:
+            self._stale.clear()
+            began, view = time.monotonic(), await self._view()
+            # Asking takes the routers' time, so a look that was slow is followed by a longer pause.
+            pause_s = max(_LEAST_PAUSE_S, min(2 * (time.monotonic() - began), 1.0))
+            if changes := {name: section for name, section in view.items() if shown.get(name) != section}:
+                await self._tell({"changes": changes})
+            shown = view
+            await asyncio.sleep(pause_s)
+            with suppress(TimeoutError):
+                async with asyncio.timeout(_IDLE_S if view["converged"] else pause_s):
+                    await self._stale.wait()
+
+    async def _view(self) -> dict[str, object]:
+        look, status, reserved = self._look, await self._lab.status(), await self._lab.show("reservations")
+        styles = class_styles([cls["name"] for cls in status["classes"]])
+        return {
+            "lab": status["lab"],
+            "layout": self._layout,
+            "classes": [{**cls, "style": styles[cls["name"]]} for cls in status["classes"]],
+            "converged": status["converged"],
+            "routers": [{"name": router["name"], "state": router["state"]} for router in status["routers"]],
+            "links": status["links"],
+            "strokes": strokes(status["links"], reserved["links"]),
+            "reserved": reserved,
+            "paths": await _or_problem(self._paths(look, styles)),
+            "tables": {"router": look.router} | await _or_problem(self._tables(look)),
+            "events": self._journal.lines(),
+        }
+
+    async def _paths(self, look: _Look, styles: dict[str, str]) -> dict[str, object]:
+        """A pair's routes come in every class, so that the page can compare them."""
+        tree_class = look.traffic_class if look.source and not look.destination else None
+        selection = Selection(look.source, look.destination if look.source else None, tree_class)
+        routes = await selection.routes_in(self._lab)
+        drawn = [route for route in routes if look.traffic_class in (None, route["class"])]
+        return {
+            "source": selection.source,
+            "destination": selection.destination,
+            "routes": routes if selection.destination else [],
+            "strands": strands(self._layout, drawn, styles),
+        }
+
+    async def _tables(self, look: _Look) -> dict[str, object]:
+        if look.router is None:
+            return {}
+        show = self._lab.show
+        hops = await show("hops", look.router, metric=look.metric, destination=look.hops_to) if look.hops_to else {}
+        return (
+            hops | await show("neighbors", look.router) | await show("fib", look.router, traffic_class=look.fib_class)
+        )
+
+    async def _answer(self, text: str) -> None:
+        number = None
+        try:
+            request = validate(_Request, _parse(text), "request")
+            number = request.id
+            await self._tell({"id": number, "result": await self._obey(request)})
+        except InputError as error:
+            await self._tell({"id": number, "error": str(error)})
+
+    async def _obey(self, request: _Request) -> object:
+        match request.method:
+            case "look":
+                self._look = validate(_Look, request.params, "look")
+                self._stale.set()
+                return None
+            case "link":
+                order = validate(_Link, request.params, "link")
+                metrics: dict[str, Any] = {str(name): value for name, value in order.metrics.items()}
+                a, b = order.between
+                return await self._lab.link(order.action, a, b, link=order.link, silent=order.silent, **metrics)
+            case "send":
+                packet = validate(_Send, request.params, "send")
+                result = await self._lab.send(packet.source, packet.destination, traffic_class=packet.traffic_class)
+                return result["packets"][0]
+
+
+def _parse(text: str) -> dict[str, Any]:
+    with suppress(ValueError, RecursionError):
+        if isinstance(message := json.loads(text), dict):
+            return message
+    raise InputError("a request is a JSON object")
+
+
+async def _or_problem(section: Awaitable[dict[str, object]]) -> dict[str, object]:
+    """A router that has stopped spoils its own section, and no other."""
+    try:
+        return await section
+    except InputError as error:
+        return {"problem": str(error)}

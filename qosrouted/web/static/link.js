@@ -1,0 +1,54 @@
+// The panel of one link: what it is, and the means to fail, restore and change it.
+
+import { $, fill, remark, row, table, words } from "./dom.js";
+import { METRICS, bandwidth, percent, written } from "./units.js";
+
+const NAMES = Object.keys(METRICS);
+
+export class LinkPanel {
+  #link = null;
+
+  constructor(ask) {
+    const order = async (action, more) => {
+      const { error } = await ask("link", { action, between: this.#link.between, link: this.#link.id, ...more });
+      $("#link-problem").textContent = error ?? "";
+    };
+    $("#link-toggle").onclick = () => order(this.#link.state === "up" ? "down" : "up");
+    $("#link-silence").onclick = () => order("down", { silent: true });
+    $("#link-form").onsubmit = (event) => {
+      event.preventDefault();
+      // The form shows rounded values, so only those that were edited are sent.
+      const edited = NAMES.map(field).filter((input) => input.value !== input.defaultValue);
+      order("set", { metrics: Object.fromEntries(edited.map((input) => [input.name, input.value])) });
+    };
+  }
+
+  /** `bookings` are those of all links. */
+  show(link, bookings) {
+    const before = this.#link;
+    this.#link = link;
+    $("#link").hidden = !link;
+    if (!link) return;
+    const [a, b] = link.between;
+    $("#link h2").textContent = `${a} – ${b}`;
+    $("#link-toggle").textContent = link.state === "up" ? "Fail" : "Restore";
+    $("#link-silence").hidden = link.state !== "up";
+    if (link.id !== before?.id) $("#link-problem").textContent = "";
+    for (const name of NAMES) {
+      const [input, value] = [field(name), written(link, name)];
+      if (link.id !== before?.id || value !== input.defaultValue) input.value = input.defaultValue = value;
+    }
+    const direction = (source, metrics) => {
+      const booking = bookings.find((found) => found.link === link.id && found.source === source);
+      const booked = booking ? `${bandwidth(booking.booked_bps)} (${percent(booking.share)})` : "none";
+      return row(words(source), ...NAMES.map((name) => written(metrics, name)), booked);
+    };
+    fill(
+      $("#link-facts"),
+      remark([`Link ${link.id} is ${link.state}`, ...link.tags].join(" · ")),
+      table(["from", ...NAMES, "booked"], [direction(a, link), direction(b, link.reverse)]),
+    );
+  }
+}
+
+const field = (name) => $("#link-form").elements[name];

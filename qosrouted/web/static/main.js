@@ -1,0 +1,189 @@
+// The page. `view` is what the server has sent, and `choice` is what the user has picked, which the URL's
+// fragment keeps. Each part is drawn again only when a section that it shows has changed.
+//
+// connection.js  the server            map.js     the picture        viewport.js  panning and zooming
+// paths.js       the table of classes  link.js    a link's panel     router.js    a router's tables
+// chart.js       the step chart        lists.js   events, bookings   dom.js, units.js
+
+import { connect } from "./connection.js";
+import { $, fill, options } from "./dom.js";
+import { LinkPanel } from "./link.js";
+import { eventList, reservationList } from "./lists.js";
+import { NetworkMap } from "./map.js";
+import { classTable, packetReport } from "./paths.js";
+import { showTables } from "./router.js";
+import { counted } from "./units.js";
+
+const IN_FRAGMENT = ["from", "to", "class", "router"];
+const view = {};
+const choice = { from: null, to: null, class: null, router: null, link: null };
+let map, names;
+
+const ask = connect({ onChanges, onGone });
+const linkPanel = new LinkPanel(ask);
+const actions = {
+  onRouter: (router) => inspect({ router, link: null }, "#router h2"),
+  onLink: (link) => inspect({ router: null, link }, "#link h2"),
+  onClass: (name) => choose({ class: choice.class === name ? null : name }),
+  onSend: send,
+};
+
+function onChanges(changes) {
+  Object.assign(view, changes);
+  if (changes.layout) start();
+  if ("converged" in changes) showStatus(view.converged ? "converged" : "converging");
+  if (changes.strokes) map.showStrokes(view.strokes);
+  if (changes.routers) map.markRouters("stopped", view.routers.filter((x) => x.state !== "running").map((x) => x.name));
+  if (changes.paths) showPaths();
+  if (changes.links || changes.reserved) showLink();
+  if (changes.tables) showRouter();
+  if (changes.reserved) fill($("#reservations"), reservationList(view.reserved.reservations));
+  if (changes.events) fill($("#events"), eventList(view.events));
+}
+
+function onGone() {
+  showStatus("gone");
+  $("#gone").hidden = false;
+  $("#controls").disabled = true;
+}
+
+function start() {
+  names = view.routers.map(({ name }) => name).sort(new Intl.Collator("en", { numeric: true }).compare);
+  document.title = `${view.lab} · qosrouted`;
+  $("#lab").textContent = view.lab;
+  $("#size").textContent = `${counted(names.length, "router")}, ${counted(view.links.length, "link")}`;
+  $("#names").append(...options(names));
+  $("#from").append(new Option("choose a router", ""), ...options(names));
+  $("#to").append(new Option("everywhere", ""), ...options(names));
+  $("#hops-to").append(...options(names));
+  $("#fib-class").append(...options(view.classes.map(({ name }) => name)));
+  map = new NetworkMap($("#map"), view.layout, actions);
+  listen();
+  readFragment();
+}
+
+function listen() {
+  for (const end of ["from", "to"]) {
+    $(`#${end}`).onchange = ({ target }) => choose({ [end]: target.value || null });
+    $(`#${end}-here`).onclick = () => choose({ [end]: choice.router });
+  }
+  $("#swap").onclick = () => choose({ from: choice.to, to: choice.from });
+  for (const select of ["#metric", "#hops-to", "#fib-class"]) $(select).onchange = () => choose({});
+  for (const button of document.querySelectorAll(".close")) button.onclick = closePanel;
+  $("#zoom-in").onclick = () => map.viewport.step(1);
+  $("#zoom-out").onclick = () => map.viewport.step(-1);
+  $("#zoom-fit").onclick = () => map.viewport.fit();
+  $("#search").onsubmit = search;
+  $("#search input").oninput = (event) => {
+    event.target.setCustomValidity("");
+    if (!event.inputType || event.inputType === "insertReplacementText") search(event); // a suggestion was taken
+  };
+  addEventListener("hashchange", readFragment);
+  addEventListener("keydown", (event) => {
+    if (event.key === "Escape" && event.target !== $("#search input")) closePanel();
+    if (event.key === "/" && !event.target.matches("input")) {
+      event.preventDefault();
+      $("#search input").select();
+      $("#search input").focus();
+    }
+  });
+}
+
+// What the user picks
+
+function choose(picks) {
+  Object.assign(choice, picks);
+  if ("from" in picks || "to" in picks || "class" in picks) showPacket("");
+  $("#from").value = choice.from ?? "";
+  $("#to").value = choice.to ?? "";
+  if ("router" in picks) {
+    const wanted = [choice.to, $("#hops-to").value, ...names];
+    $("#hops-to").value = wanted.find((name) => name && name !== choice.router) ?? "";
+  }
+  const kept = IN_FRAGMENT.filter((key) => choice[key] !== null).map((key) => [key, choice[key]]);
+  history.replaceState(null, "", `#${new URLSearchParams(kept)}`);
+  ask("look", {
+    source: choice.from,
+    destination: choice.to,
+    traffic_class: choice.class,
+    router: choice.router,
+    fib_class: $("#fib-class").value,
+    hops_to: $("#hops-to").value || null,
+    metric: $("#metric").value,
+  });
+  $("#hint").hidden = choice.router !== null || choice.link !== null;
+  showPaths();
+  showLink();
+  showRouter();
+}
+
+function readFragment() {
+  const given = new URLSearchParams(location.hash.slice(1));
+  const known = (key) => (key === "class" ? view.classes.map(({ name }) => name) : names).includes(given.get(key));
+  choose(Object.fromEntries(IN_FRAGMENT.map((key) => [key, known(key) ? given.get(key) : null])));
+}
+
+function inspect(picks, heading) {
+  choose(picks);
+  $(heading).focus();
+}
+
+function closePanel() {
+  choose({ router: null, link: null });
+  $("#map").focus();
+}
+
+function search(event) {
+  event.preventDefault();
+  const input = $("#search input");
+  const folded = (text) => text.trim().toLowerCase();
+  const found =
+    names.find((name) => name === input.value) ??
+    names.find((name) => folded(name).startsWith(folded(input.value))) ??
+    names.find((name) => folded(name).includes(folded(input.value)));
+  if (found === undefined) {
+    input.setCustomValidity("No router's name holds this.");
+    input.reportValidity();
+    return;
+  }
+  input.value = "";
+  map.reveal(found);
+  actions.onRouter(found);
+}
+
+async function send(cls) {
+  const { source, destination } = view.paths;
+  showPacket("Sending…");
+  const { result, error } = await ask("send", { source, destination, traffic_class: cls.name });
+  if (source !== choice.from || destination !== choice.to) return;
+  showPacket(error ?? packetReport(cls.name, result), result, cls.style);
+}
+
+// What is shown
+
+function showStatus(status) {
+  $("#status").textContent = $("#status").className = status;
+}
+
+function showPaths() {
+  map.showStrands(view.paths.strands ?? []);
+  map.markRouters("end", [choice.from, choice.to]);
+  fill($("#classes"), ...classTable(view.classes, view.paths, choice.class, actions));
+}
+
+function showPacket(text, packet, style) {
+  $("#packet").textContent = text;
+  map.showPacket(packet, style);
+}
+
+function showLink() {
+  map.markLink(choice.link);
+  linkPanel.show(view.links.find(({ id }) => id === choice.link), view.reserved.links);
+}
+
+function showRouter() {
+  map.markRouters("chosen", [choice.router]);
+  $("#router").hidden = choice.router === null;
+  $("#router h2").textContent = choice.router;
+  showTables(view.tables.router === choice.router ? view.tables : {}, actions);
+}

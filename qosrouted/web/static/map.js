@@ -1,0 +1,152 @@
+// The picture. The server has decided where everything goes (layout.py, picture.py); drawing.py draws the same.
+
+import { svg } from "./dom.js";
+import { Viewport } from "./viewport.js";
+
+const HOP_MS = 260;
+const LABEL_HEIGHT = 14;
+
+export class NetworkMap {
+  #routers = new Map(); // by name
+  #links = new Map(); // by id
+  #strands = [];
+  #trip = null; // the last packet's
+  #frame = null;
+
+  constructor(element, layout, { onRouter, onLink }) {
+    const names = ["links", "trail", "strands", "routers", "badges", "packet"];
+    this.layers = Object.fromEntries(names.map((name) => [name, element.appendChild(svg("g"))]));
+    for (const curve of layout.links) {
+      const title = svg("title", {}, `${curve.a} – ${curve.b}`);
+      const reach = svg("path", { class: "reach", "data-link": curve.id, onclick: () => onLink(curve.id) }, title);
+      const line = svg("path", { class: "link" });
+      this.layers.links.append(reach, line);
+      this.#links.set(curve.id, { ...curve, reach, line, badge: svg("text") });
+    }
+    for (const spot of layout.routers) {
+      const { name, label } = spot;
+      const [dot, text] = [svg("circle"), svg("text", { x: label.dx, y: label.dy + 4 }, label.text)];
+      const attributes = { class: "router", "data-router": name, onclick: () => onRouter(name) };
+      const group = this.layers.routers.appendChild(svg("g", attributes, svg("title", {}, name), dot, text));
+      this.#routers.set(name, { ...spot, group, dot });
+    }
+    this.viewport = new Viewport(element, layout.routers, () => this.#redraw());
+    this.viewport.fit();
+  }
+
+  showStrokes(strokes) {
+    this.layers.badges.replaceChildren();
+    for (const { link, width, state, badge: text } of strokes) {
+      const { line, badge } = this.#links.get(link);
+      line.setAttribute("class", `link ${state}`);
+      line.setAttribute("stroke-width", width);
+      badge.setAttribute("class", `badge ${state}`);
+      badge.textContent = text;
+      if (text) this.layers.badges.append(badge);
+    }
+    this.#redraw();
+  }
+
+  showStrands(strands) {
+    this.#strands = strands.map(({ link, offset, style, traffic_class }) => {
+      const line = svg("path", { class: `strand ${style}`, "data-class": traffic_class, "data-along": link });
+      return { link, offset, line };
+    });
+    this.layers.strands.replaceChildren(...this.#strands.map(({ line }) => line));
+    this.#redraw();
+  }
+
+  /** Give a CSS class to these routers, and take it from the others. */
+  markRouters(css, names) {
+    for (const { name, group } of this.#routers.values()) group.classList.toggle(css, names.includes(name));
+    this.#redraw();
+  }
+
+  markLink(chosen) {
+    for (const { id, reach } of this.#links.values()) reach.classList.toggle("chosen", id === chosen);
+  }
+
+  reveal(name) {
+    this.viewport.reveal(this.#routers.get(name));
+  }
+
+  /** Run a dot along the way that a packet went, and leave its trail. With no packet, clear them. */
+  showPacket(packet, style) {
+    this.layers.trail.replaceChildren();
+    this.layers.packet.replaceChildren();
+    this.#trip = null;
+    if (!packet || packet.path.length < 2) return;
+    const still = matchMedia("(prefers-reduced-motion: reduce)").matches;
+    this.#trip = {
+      hops: packet.links.slice(0, packet.path.length - 1).map((link, at) => ({ link, from: packet.path[at] })),
+      trail: this.layers.trail.appendChild(svg("path", { class: `trail ${style}` })),
+      dot: this.layers.packet.appendChild(svg("circle", { class: `packet ${packet.delivered ? style : "dropped"}`, r: 6 })),
+      began: still ? -Infinity : performance.now(),
+    };
+    this.#redraw();
+  }
+
+  #redraw() {
+    this.#frame ??= requestAnimationFrame(() => {
+      this.#frame = null;
+      this.#drawLinks();
+      this.#drawRouters();
+      if (this.#trip) this.#drawTrip();
+    });
+  }
+
+  /** A link's curve on the screen: its path from either end, and its middle. */
+  #arc(id, offset = 0) {
+    const { a, b, bend, fan } = this.#links.get(id);
+    const [start, end] = [a, b].map((name) => this.viewport.project(this.#routers.get(name)));
+    const [dx, dy] = [end.x - start.x, end.y - start.y];
+    const length = Math.hypot(dx, dy);
+    const at = (along, aside) => [
+      start.x + dx * along - (dy / length) * (aside + offset),
+      start.y + dy * along + (dx / length) * (aside + offset),
+    ];
+    const rise = bend * this.viewport.zoom + fan;
+    const [first, control, last] = [at(0, 0), at(0.5, 2 * rise), at(1, 0)];
+    return { forward: `M${first} Q${control} ${last}`, back: `M${last} Q${control} ${first}`, middle: at(0.5, rise) };
+  }
+
+  #drawLinks() {
+    for (const { id, reach, line, badge } of this.#links.values()) {
+      const { forward, middle } = this.#arc(id);
+      reach.setAttribute("d", forward);
+      line.setAttribute("d", forward);
+      badge.setAttribute("x", middle[0]);
+      badge.setAttribute("y", middle[1] + 4);
+    }
+    for (const { link, offset, line } of this.#strands) line.setAttribute("d", this.#arc(link, offset).forward);
+  }
+
+  /** The ends of the paths and the chosen router are named at any zoom, and other names make way for theirs. */
+  #drawRouters() {
+    const { zoom } = this.viewport;
+    const routers = [...this.#routers.values()];
+    const marked = routers.filter(({ group }) => group.matches(".end, .chosen"));
+    const overlap = (a, b) =>
+      Math.abs((a.x - b.x) * zoom + a.label.dx - b.label.dx) < (a.label.width + b.label.width) / 2 &&
+      Math.abs((a.y - b.y) * zoom + a.label.dy - b.label.dy) < LABEL_HEIGHT;
+    for (const router of routers) {
+      const { x, y } = this.viewport.project(router);
+      const rank = marked.indexOf(router);
+      const rivals = rank < 0 ? marked : marked.slice(0, rank);
+      const named = (rank >= 0 || router.label.zoom <= zoom) && !rivals.some((rival) => overlap(router, rival));
+      router.group.setAttribute("transform", `translate(${x},${y})`);
+      router.group.classList.toggle("unnamed", !named);
+      router.dot.setAttribute("r", router.group.matches(".end") ? 7.5 : Math.min(5.5, 1.5 + 5 * zoom));
+    }
+  }
+
+  #drawTrip() {
+    const { hops, trail, dot, began } = this.#trip;
+    const arcs = hops.map(({ link, from }) => this.#arc(link)[this.#links.get(link).a === from ? "forward" : "back"]);
+    trail.setAttribute("d", arcs.join(" "));
+    const done = Math.min(1, (performance.now() - began) / (HOP_MS * Math.min(hops.length, 12)));
+    const { x, y } = trail.getPointAtLength(done * trail.getTotalLength());
+    dot.setAttribute("transform", `translate(${x},${y})`);
+    if (done < 1) this.#redraw();
+  }
+}

@@ -1,0 +1,60 @@
+// The table of classes: what each gains between two routers, and what it pays for that.
+
+import { html, remark, row, table, words } from "./dom.js";
+import { METRICS, delay, path } from "./units.js";
+
+/** `actions` has onClass, for a click on a class's name, and onSend. */
+export function classTable(classes, paths, chosenClass, actions) {
+  if (paths.problem) return [html("p", { class: "problem" }, paths.problem)];
+  if (!paths.source) return [remark("Choose two routers to compare the path of each class, or one to see its tree.")];
+  if (!paths.destination) {
+    const shown = chosenClass ?? "default";
+    const rows = classes.map((cls) => muted(row(nameCell(cls, shown, actions)), cls.name !== shown));
+    return [table(["the tree of class"], rows)];
+  }
+  const jittery = paths.routes.some((route) => route.metrics.jitter_us);
+  const columns = Object.keys(METRICS).filter((name) => name !== "jitter" || jittery);
+  const rows = classes.flatMap((cls) => {
+    const route = paths.routes.find((found) => found.class === cls.name);
+    const send = { class: "send", "data-key": `send ${cls.name}`, "aria-label": `Send a packet of class ${cls.name}` };
+    const cells = columns.map((name) => (route ? metricCell(name, route, paths.routes) : ""));
+    const button = html("button", { ...send, onclick: () => actions.onSend(cls) }, "Send");
+    const way = words(route ? path(route.path) : "no route");
+    way.colSpan = columns.length + 2;
+    const lines = [row(nameCell(cls, chosenClass, actions), ...cells, button), html("tr", { class: "way" }, way)];
+    return lines.map((line) => muted(line, chosenClass !== null && cls.name !== chosenClass));
+  });
+  return [table(["class", ...columns, ""], rows)];
+}
+
+export function packetReport(className, packet) {
+  const fate = packet.delivered ? `arrived in ${delay(packet.delay_us)}` : `was dropped (${packet.reason})`;
+  return `A packet of class ${className} ${fate}: ${path(packet.path)}`;
+}
+
+function muted(line, is) {
+  line.classList.toggle("muted", is);
+  return line;
+}
+
+function nameCell(cls, chosenClass, { onClass }) {
+  const attributes = {
+    class: "plain",
+    title: "Show only this class",
+    "data-key": `class ${cls.name}`,
+    "aria-pressed": cls.name === chosenClass,
+    onclick: () => onClass(cls.name),
+  };
+  const button = html("button", attributes, html("span", { class: `swatch ${cls.style}` }), cls.name);
+  return html("td", {}, button, html("small", { class: "wish" }, cls.algebra ?? (cls.optimize.join(", ") || "any path")));
+}
+
+/** A value, and how far it falls short of the best that any class gets. */
+function metricCell(name, route, routes) {
+  const { key, write } = METRICS[name];
+  const [value, values] = [route.metrics[key], routes.map(({ metrics }) => metrics[key])];
+  const best = name === "bandwidth" ? Math.max(...values) : Math.min(...values);
+  if (values.every((other) => other === best)) return write(value);
+  if (value === best) return html("td", { class: "best" }, write(value), html("small", {}, "best"));
+  return html("td", {}, write(value), html("small", {}, `${value < best ? "−" : "+"}${write(Math.abs(value - best))}`));
+}
