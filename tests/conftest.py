@@ -1,8 +1,11 @@
 import os
+import subprocess
 from pathlib import Path
 
 import pytest
 from hypothesis import settings
+
+from tests.helpers import PROGRAM, processes_using, until
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=150)
 settings.load_profile("seeded")
@@ -14,3 +17,14 @@ def corpus():
     if not os.environ.get("QOSROUTED_CORPUS"):
         pytest.skip("QOSROUTED_CORPUS does not name a folder of public topologies")
     return Path(os.environ["QOSROUTED_CORPUS"]).resolve()
+
+
+@pytest.fixture
+def state(tmp_path, monkeypatch):
+    """A state directory of the test's own. Any lab that the test leaves running there is stopped."""
+    directory = tmp_path / "state"
+    monkeypatch.setenv("QOSROUTED_DIR", str(directory))
+    yield directory
+    for name in Path(os.environ["QOSROUTED_DIR"]).glob("*/name"):
+        subprocess.run([*PROGRAM, "down", "--lab", name.read_text()], capture_output=True, timeout=60)
+    until(lambda: not processes_using(os.environ["QOSROUTED_DIR"]))

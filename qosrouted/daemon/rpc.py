@@ -52,7 +52,7 @@ class Peer:
     def __init__(self, writer: asyncio.StreamWriter) -> None:
         self.writer = writer
         self.tasks: set[asyncio.Task[None]] = set()
-        self.subscribed = self.keep = False
+        self.subscribed = self.keep = self.has_spoken = False
         self._lost = 0
         self._catching_up: asyncio.Task[None] | None = None
 
@@ -121,13 +121,14 @@ class Server:
 
     def _make_room(self) -> None:
         if len(self.peers) >= CLIENTS:
-            idlest = min(self.peers, key=lambda peer: (peer.keep, bool(peer.tasks or peer.subscribed)))
+            idlest = min(self.peers, key=lambda peer: (peer.keep, bool(peer.tasks or peer.subscribed), peer.has_spoken))
             del self.peers[idlest]
             idlest.writer.transport.abort()
 
     async def _read_requests(self, reader: asyncio.StreamReader, peer: Peer) -> None:
         while (line := await reader.readline()) and peer in self.peers:
             self.peers[peer] = self.peers.pop(peer)
+            peer.has_spoken = True
             if line.strip():
                 task = asyncio.create_task(self._reply(line, peer))
                 peer.tasks.add(task)

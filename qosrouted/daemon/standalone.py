@@ -7,7 +7,7 @@ import signal
 import socket
 import time
 from collections.abc import Iterator
-from contextlib import AsyncExitStack, contextmanager
+from contextlib import ExitStack, contextmanager
 from ipaddress import IPv4Address, IPv6Address, ip_address
 from pathlib import Path
 
@@ -83,21 +83,20 @@ class Standalone:
     async def run(self, control: Path) -> None:
         settings, config = self._settings, self._settings.config
         asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, self._reload.set)
-        async with AsyncExitStack() as stack:
+        with ExitStack() as stack:
             try:
                 udp = stack.enter_context(udp_socket(settings.family, settings.listen))
             except OSError as error:
                 raise InputError(f"{self._path}: cannot listen on {config.listen}: {error.strerror}") from None
-            tun_fd = device = None
+            tun_fd = None
             if config.tun:
                 stack.callback(os.close, tun_fd := tun.open_tun(config.tun.name))
-                device = await stack.enter_async_context(tun.Interface.open(config.tun.name))
             listener = stack.enter_context(_control_socket(control))
             daemon = Daemon(config.router, udp, settings.addresses, tun_fd)
             stack.callback(asyncio.create_task(self._reload_on_request(daemon)).cancel)
-            if device:
+            if config.tun:
                 daemon.on_step = lambda: self._notice_prefixes(daemon)
-                stack.callback(asyncio.create_task(self._keep_device(daemon, device)).cancel)
+                stack.callback(asyncio.create_task(self._keep_device(daemon, tun.Interface(config.tun.name))).cancel)
             for warning in filter(None, (cls.warning for cls in config.router.classes)):
                 log.warning("%s", warning)
             log.info("%s listens on %s, and is controlled at %s", config.router.name, config.listen, control)
@@ -133,15 +132,13 @@ class Standalone:
         refused: set[Prefix] = set()
         while await self._new_prefixes.wait():
             self._new_prefixes.clear()
-            config = self._settings.config.tun
-            if config and config != configured:
-                await device.raise_link(tun.tun_mtu(config.path_mtu))
-                await device.set_addresses(set(config.addresses))
-                configured = config
             wanted = {prefix for prefix, _ in router.computer.forwarder.topology.prefixes()}
             wanted.difference_update(router.config.prefixes)
             unsafe = {prefix for prefix in wanted if any(host in prefix for host in self._settings.underlay)}
             for prefix in unsafe - refused:
                 log.warning("no route is made to %s, since it holds a neighbor's own address", prefix)
             refused = unsafe
-            await device.set_routes(wanted - unsafe)
+            config, routes = self._settings.config.tun, wanted - unsafe
+            if config and (config, routes) != configured:
+                configured = (config, routes)
+                await asyncio.to_thread(device.configure, tun.tun_mtu(config.path_mtu), config.addresses, routes)

@@ -5,16 +5,13 @@ import logging
 import os
 import socket
 import struct
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from collections.abc import Callable, Iterable
+from importlib.util import find_spec
 from ipaddress import IPv4Address, IPv6Address
-from typing import Any, Self
 
 from qosrouted.flooding.wire import ENVELOPE_BYTES
 from qosrouted.network.errors import InputError
 from qosrouted.network.model import Prefix
-
-NEEDS_PYROUTE2 = "carrying IP needs pyroute2; install qosrouted with its extra: pip install '.[hosts]'"
 
 _TUNSETIFF = 0x400454CA
 _IFF_TUN, _IFF_NO_PI, _IFF_TUN_EXCL = 0x0001, 0x1000, 0x8000
@@ -36,6 +33,8 @@ def tun_mtu(path_mtu: int) -> int:
 
 def open_tun(name: str) -> int:
     """Create a device in this thread's network namespace."""
+    if find_spec("pyroute2") is None:
+        raise InputError("carrying IP needs pyroute2; install qosrouted with its extra: pip install '.[hosts]'")
     fd = None
     try:
         fd = os.open("/dev/net/tun", os.O_RDWR | os.O_NONBLOCK)
@@ -51,43 +50,30 @@ def open_tun(name: str) -> int:
 class Interface:
     """One network device. It removes only the addresses and routes that it added."""
 
-    def __init__(self, netlink: Any, index: int) -> None:
-        self._netlink, self._index = netlink, index
-        self._addresses: set[IPv4Address | IPv6Address] = set()
-        self._routes: set[Prefix] = set()
+    def __init__(self, name: str) -> None:
+        self._name = name
+        self._addresses: frozenset[IPv4Address | IPv6Address] = frozenset()
+        self._routes: frozenset[Prefix] = frozenset()
 
-    @classmethod
-    @asynccontextmanager
-    async def open(cls, name: str) -> AsyncIterator[Self]:
-        try:
-            from pyroute2 import AsyncIPRoute
-        except ImportError:
-            raise InputError(NEEDS_PYROUTE2) from None
-        async with AsyncIPRoute(groups=0) as netlink:
-            yield cls(netlink, (await netlink.link_lookup(ifname=name))[0])
+    def configure(self, mtu: int, addresses: Iterable[IPv4Address | IPv6Address], routes: Iterable[Prefix]) -> None:
+        """This blocks, and pyroute2 cannot share a thread with uvloop: call it from a thread of its own."""
+        from pyroute2 import IPRoute, NetlinkError
 
-    async def raise_link(self, mtu: int | None = None) -> None:
-        await self._netlink.link("set", index=self._index, state="up", **({"mtu": mtu} if mtu else {}))
+        def attempt(change: Callable[..., object], action: str, subject: object, **where: object) -> None:
+            try:
+                change(action, **where)
+            except NetlinkError as error:
+                log.warning("could not %s %s on %s: %s", action, subject, self._name, os.strerror(error.code))
 
-    async def set_addresses(self, wanted: set[IPv4Address | IPv6Address]) -> None:
-        for action, addresses in (("add", wanted - self._addresses), ("del", self._addresses - wanted)):
-            for address in addresses:
-                where = {"index": self._index, "address": str(address), "prefixlen": address.max_prefixlen}
-                await self._try(f"{action} address {address}", self._netlink.addr(action, **where, flags=_IFA_F_NODAD))
-        self._addresses = wanted
-
-    async def set_routes(self, wanted: set[Prefix]) -> None:
-        for action, prefixes in (("add", wanted - self._routes), ("del", self._routes - wanted)):
-            for prefix in prefixes:
+        addresses, routes = frozenset(addresses), frozenset(routes)
+        with IPRoute(groups=0) as netlink:
+            index = socket.if_nametoindex(self._name)
+            attempt(netlink.link, "set", "the MTU", index=index, state="up", mtu=mtu)
+            for address in addresses ^ self._addresses:
+                where = {"index": index, "address": str(address), "prefixlen": address.max_prefixlen}
+                attempt(netlink.addr, "add" if address in addresses else "del", address, **where, flags=_IFA_F_NODAD)
+            for prefix in routes ^ self._routes:
                 family = socket.AF_INET if prefix.version == 4 else socket.AF_INET6
-                where = {"dst": str(prefix), "family": family, "oif": self._index, "priority": _ROUTE_PRIORITY}
-                await self._try(f"{action} route {prefix}", self._netlink.route(action, **where))
-        self._routes = wanted
-
-    async def _try(self, what: str, change: Any) -> None:
-        from pyroute2 import NetlinkError
-
-        try:
-            await change
-        except NetlinkError as error:
-            log.warning("could not %s: %s", what, os.strerror(error.code))
+                where = {"dst": str(prefix), "family": family, "oif": index, "priority": _ROUTE_PRIORITY}
+                attempt(netlink.route, "add" if prefix in routes else "del", prefix, **where)
+        self._addresses, self._routes = addresses, routes

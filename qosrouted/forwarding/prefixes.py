@@ -16,13 +16,13 @@ class IpHeader(NamedTuple):
 
 
 def read_ip_header(packet: bytes) -> IpHeader | None:
-    """Fragments hash without ports, since only the first has any."""
+    """None unless it is unicast IP. Fragments hash without ports, since only the first has any."""
     version = packet[0] >> 4 if packet else 0
-    if version == 4 and len(packet) >= 20:
+    if version == 4 and len(packet) >= 20 and packet[16] < 224:
         addresses, dscp, protocol = packet[12:20], packet[1] >> 2, packet[9]
         fragment = int.from_bytes(packet[6:8]) & 0x3FFF
         transport = b"" if fragment else packet[4 * (packet[0] & 15) :][:4]
-    elif version == 6 and len(packet) >= 40:
+    elif version == 6 and len(packet) >= 40 and packet[24] != 0xFF:
         addresses, dscp, protocol = packet[8:40], int.from_bytes(packet[:2]) >> 6 & 63, packet[6]
         transport = packet[40:44]
     else:

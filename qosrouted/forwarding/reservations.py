@@ -168,7 +168,9 @@ class Reservations:
             flow.waits += 1
             self._schedule(flow, now + self._random.uniform(0.005, 0.01) * 2**flow.waits)
         else:
-            self._give_up(flow, *admission.explain_refusal(tables, node, *needs[1:]), now)
+            ours = tables.topology.link_ids(tables.topology.graph.leaving(tables.source))
+            known = {(self._router, link): self._ledger.room_bps(link) for link in ours} | flow.refusals
+            self._give_up(flow, *admission.explain_refusal(tables, node, flow.max_delay_us, known), now)
 
     def _give_up(self, flow: Reservation, reason: str, available_bps: int | None, now: float) -> None:
         flow.reason, flow.available_bps = reason, available_bps

@@ -4,10 +4,8 @@ The namespaces have no names and no mounts. Only the supervisor's descriptors ke
 does, however it ends. Nothing outside them is touched.
 """
 
-import asyncio
 import os
 from dataclasses import dataclass, replace
-from importlib.util import find_spec
 from ipaddress import IPv4Address, IPv6Address, ip_address, ip_network
 
 from qosrouted.daemon import linux, tun
@@ -29,8 +27,6 @@ class Host:
 
 def make_hosts(network: Network) -> tuple[Network, dict[str, Host]]:
     """Return the hosts, and the network with a prefix of each family on every router."""
-    if find_spec("pyroute2") is None:
-        raise InputError(tun.NEEDS_PYROUTE2)
     routers = tuple(_with_prefixes(router, number) for number, router in enumerate(network.routers))
     home = os.open("/proc/thread-self/ns/net", os.O_RDONLY)
     hosts = {}
@@ -64,7 +60,8 @@ def _configure(hosts: list[Host]) -> None:
         try:
             for host in hosts:
                 linux.enter_network_namespace(host.namespace_fd)
-                asyncio.run(_configure_one(host))
+                tun.Interface("lo").configure(65_536, (), ())
+                tun.Interface(_DEVICE).configure(_MTU, host.addresses, _EVERYWHERE)
         except BaseException as error:
             os.write(writing, str(error).encode() or b"interrupted")
         finally:
@@ -75,12 +72,3 @@ def _configure(hosts: list[Host]) -> None:
     os.waitpid(pid, 0)
     if complaint:
         raise InputError(f"a host could not be set up: {complaint}")
-
-
-async def _configure_one(host: Host) -> None:
-    async with tun.Interface.open("lo") as loopback:
-        await loopback.raise_link()
-    async with tun.Interface.open(_DEVICE) as device:
-        await device.raise_link(_MTU)
-        await device.set_addresses(set(host.addresses))
-        await device.set_routes(set(_EVERYWHERE))

@@ -99,7 +99,7 @@ class DataPlane:
     def send_ip(self, payload: bytes, now: float) -> None:
         header = read_ip_header(payload)
         if header is None:
-            self._speaker.rejected["not_ip"] += 1
+            self._speaker.rejected["not_unicast_ip"] += 1
             return
         index = self._by_dscp.get(header.dscp, self._index["default"])
         packet = Packet(0, index, header.flow, delay_us=NO_BOUND, payload=payload)

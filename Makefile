@@ -1,0 +1,31 @@
+PYTHON ?= python3
+BIN := .venv/bin
+KERNEL := $(wildcard qosrouted/paths/*.pyx qosrouted/paths/*.pxi)
+
+.PHONY: demo test check bench
+
+demo: .venv/installed
+	$(BIN)/qosrouted demo
+
+test: .venv/installed-dev
+	$(BIN)/pytest -q
+
+check: .venv/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: .venv/installed-bench
+	$(BIN)/python -m tools.bench $(ARGS)
+
+$(BIN)/pip:
+	$(PYTHON) -m venv .venv
+
+.venv/installed: pyproject.toml $(KERNEL) | $(BIN)/pip
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[all]'
+	touch $@
+
+.venv/installed-%: pyproject.toml $(KERNEL) | $(BIN)/pip
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[all,$*]'
+	touch .venv/installed $@

@@ -1,0 +1,61 @@
+"""Links with `measure = true`."""
+
+import pytest
+
+from qosrouted.network.requests import Send
+from tests.helpers import line, link, network, path_of, simulated
+
+TIMERS = {"hello": "100ms", "dead": "3s"}
+CLASSES = {"quick": {"optimize": ["delay"]}, "safe": {"optimize": ["loss", "delay"]}}
+
+
+async def measured(**keys):
+    links = [link("a", "b", delay="10ms", **keys), *line("acb", delay="10ms")]
+    lab = await simulated(network(links, defaults={"measure": True}, timers=TIMERS, classes=CLASSES))
+    await lab.sleep(15)
+    return lab
+
+
+async def advertised(lab):
+    (lsa,) = await lab.lsas("c", "a")
+    return lsa["sequence"], lsa["links"][0]
+
+
+@pytest.mark.parametrize(
+    ("name", "worse", "better"),
+    [("quick", {"delay": "40ms"}, {"delay": "10ms"}), ("safe", {"loss": "30%"}, {"loss": "0%"})],
+)
+async def test_a_link_that_worsens_loses_its_traffic_once_measured_and_wins_it_back(name, worse, better):
+    lab = await measured()
+    await lab.link("set", "a", "b", **worse)
+    await lab.sleep(0.1)
+    assert (await lab.show("fib", "a", traffic_class=name))["routes"][0]["path"] == ["a", "b"]  # nobody told it
+    await lab.sleep(10)
+    assert await path_of(lab, "a", "b", traffic_class=name) == "a c b"
+    await lab.link("set", "a", "b", **better)
+    await lab.sleep(15)
+    assert await path_of(lab, "a", "b", traffic_class=name) == "a b"
+
+
+async def test_loss_is_measured_in_each_direction():
+    lab = await measured(reverse={"loss": "30%"})
+    assert (await advertised(lab))[1]["loss"] == 0
+    assert (await lab.lsas("c", "b"))[0]["links"][0]["loss"] == pytest.approx(0.3, abs=0.13)
+
+
+async def test_a_noisy_link_does_not_flap():
+    lab = await measured(jitter="3ms", loss="10%")
+    before, _ = await advertised(lab)
+    await lab.sleep(120)
+    after, end = await advertised(lab)
+    assert after - before <= 4  # in 1,200 hellos
+    assert end["delay_us"] == pytest.approx(10_000, rel=0.3)
+
+
+async def test_queueing_is_left_out():
+    lab = await measured(bandwidth="10M")
+    before = await advertised(lab)
+    flood = Send.model_validate({"source": "a", "destination": "b", "count": 6000, "interval": "500us", "size": 1000})
+    packets = (await lab.sim.send(flood))["packets"]
+    assert max(packet["delay_us"] or 0 for packet in packets) > 55_000
+    assert await advertised(lab) == before

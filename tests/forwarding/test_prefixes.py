@@ -1,0 +1,51 @@
+import struct
+from ipaddress import ip_address, ip_network
+from random import Random
+
+from qosrouted.daemon.tun import PINNED_LINKS, tun_mtu
+from qosrouted.flooding.wire import PACKET, Sealer
+from qosrouted.forwarding.packet import Packet
+from qosrouted.forwarding.prefixes import PrefixTable, read_ip_header
+from qosrouted.network import limits
+
+
+def test_the_longest_prefix_wins():
+    random = Random(1)
+
+    def address(size):
+        return ip_address(bytes(random.choices([0, 255], k=2)).ljust(size, b"\1"))
+
+    prefixes = {ip_network((address(size), random.randrange(20)), strict=False) for size in [4, 16] * 12}
+    table = PrefixTable((prefix, str(prefix)) for prefix in prefixes)
+    for size in [4, 16] * 20:
+        target = address(size)
+        matches = sorted((prefix for prefix in prefixes if target in prefix), key=lambda prefix: prefix.prefixlen)
+        assert table.owners(target.packed) == [str(prefix) for prefix in matches[-1:]]
+
+
+def ipv4(port, fragment=0):
+    header = struct.pack("!BBHHHBBH4s4s", 0x45, 0xB8, 28, 1, fragment, 64, 17, 0, b"\1\1\1\1", b"\2\2\2\2")
+    return header + struct.pack("!HH4x", port, 53)
+
+
+def ipv6(port):
+    return struct.pack("!IHBB16s16sHH", 6 << 28 | 0x28 << 20, 4, 6, 64, b"\1" * 16, b"\2" * 16, port, 80)
+
+
+def test_destination_dscp_and_flow_are_read_from_both_families():
+    assert read_ip_header(ipv4(1))[:2] == (b"\2" * 4, 46)
+    assert read_ip_header(ipv6(1))[:2] == (b"\2" * 16, 10)
+    assert len({read_ip_header(build(port)).flow for build in (ipv4, ipv6) for port in (1, 2, 1)}) == 4
+    assert read_ip_header(ipv4(1, fragment=0x2000)).flow == read_ip_header(ipv4(2, fragment=185)).flow
+    assert [read_ip_header(junk) for junk in (b"", ipv4(1)[:19], b"\x70" * 60, b"\x60" + b"\xff" * 39)] == [None] * 4
+
+
+def test_a_full_packet_with_the_largest_header_fits_the_underlay():
+    most, links = 2**64 - 1, (65_535,) * PINNED_LINKS
+    for path_mtu in (1500, 9000):
+        payload = bytes(tun_mtu(path_mtu))
+        packet = Packet(
+            most, 63, 2**32 - 1, limits.BANDWIDTH_BPS, -1, 255, most, 0, links[1:], links[:1], None, payload
+        )
+        datagram = Sealer([b"k"]).seal(PACKET, limits.LINK_ID, most, most, packet.encode())
+        assert path_mtu - 4 <= len(datagram) + 48 <= path_mtu

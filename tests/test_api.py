@@ -1,0 +1,98 @@
+"""The Python API, and custom algebras."""
+
+import networkx
+import pytest
+
+import qosrouted
+from qosrouted import InputError, Lab
+from tests.helpers import assert_clean, line, network, path_of
+
+PLUGIN = '''
+class FewestSubsea:
+    """The fewest subsea links, then the least delay."""
+
+    identity = (0, 0)
+
+    def weight(self, metrics, tags):
+        return int("subsea" in tags), metrics.delay_us
+
+    def extend(self, first, second):
+        return first[0] + second[0], first[1] + second[1]
+
+    def rank(self, weight):
+        return weight
+
+
+class ShortestWidest(FewestSubsea):
+    identity = (-(10**18), 0)
+
+    def weight(self, metrics, tags):
+        return -metrics.bandwidth_bps, metrics.delay_us
+
+    def extend(self, first, second):
+        return max(first[0], second[0]), first[1] + second[1]
+'''
+LINKS = [*line("st", tags=["subsea"]), *line("sat", delay="5ms"), *line("sbt", delay="3ms")]
+
+
+@pytest.fixture
+def plugin(tmp_path, monkeypatch):
+    """A package that is installed, as far as Python can tell."""
+    (tmp_path / "my_policies.py").write_text(PLUGIN)
+    info = tmp_path / "my_policies-1.dist-info"
+    info.mkdir()
+    (info / "METADATA").write_text("Name: my-policies\nVersion: 1\n")
+    points = "fewest-subsea = my_policies:FewestSubsea\nnot-isotone = my_policies:ShortestWidest\nbroken = nowhere:X\n"
+    (info / "entry_points.txt").write_text("[qosrouted.algebras]\n" + points)
+    monkeypatch.syspath_prepend(tmp_path)
+
+
+@pytest.mark.parametrize("algorithm", ["otf", "ts"])
+async def test_a_live_class_uses_an_algebra_found_by_its_entry_point(algorithm, plugin, state):
+    async with Lab(network(LINKS, classes={"dry": {"algebra": "fewest-subsea", "algorithm": algorithm}})) as lab:
+        assert await path_of(lab, "s", "t", traffic_class="dry") == "s b t"
+        assert_clean(await lab.verify())
+
+
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [
+        ("fewest-subse", 'did you mean "fewest-subsea"'),
+        ("os:system", "unknown algebra"),
+        ("broken", "did not load"),
+        ("not-isotone", r"otf cannot use its algebra: isotonicity fails: .* for a = \("),
+    ],
+)
+def test_an_algebra_that_is_missing_or_breaks_a_law_is_refused(name, message, plugin):
+    with pytest.raises(InputError, match=f'class "x": .*{message}'):
+        Lab(network(LINKS, classes={"x": {"algebra": name}}))
+
+
+class Concatenation:
+    """Isotone and not commutative: the shorter word is lighter, and then the first in the alphabet."""
+
+    identity = ""
+
+    def weight(self, metrics, tags):
+        return str(metrics.cost)
+
+    def extend(self, first, second):
+        return first + second
+
+    def rank(self, weight):
+        return len(weight), weight
+
+
+@pytest.mark.parametrize("algorithm", ["otf", "ts"])
+def test_an_algebra_that_is_not_commutative_is_read_from_source_to_destination(algorithm):
+    net = network([*line("sa", cost=2), *line("at", cost=1), *line("sb", cost=1), *line("bt", cost=2)])
+    paths = {"".join(row["path"]) for row in qosrouted.routes(net, algebra=Concatenation(), algorithm=algorithm)}
+    assert {"sbt", "tas"} <= paths
+
+
+def test_a_network_is_built_from_a_networkx_graph():
+    graph = networkx.Graph()
+    graph.add_edge("a", "b", delay="9ms", bandwidth="10Gbps")
+    networkx.add_path(graph, "acb", delay="1ms", bandwidth="1Gbps")
+    entries = qosrouted.all_hops(qosrouted.build(graph), "a", metric="delay")
+    assert [(x["hops"], x["delay_us"]) for x in entries if x["destination"] == "b"] == [(1, 9000), (2, 2000)]
