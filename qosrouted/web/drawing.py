@@ -101,7 +101,7 @@ def _arc(curve: Curve, points: dict[str, complex], zoom: float, offset: float = 
 
 def _add_map(svg: Element, scene: _Scene, points: dict[str, complex], zoom: float) -> None:
     curves = {curve["id"]: curve for curve in scene.layout["links"]}
-    links, paths, routers, badges = (_add(svg, "g") for _ in range(4))
+    links, paths, badges, routers = (_add(svg, "g") for _ in range(4))
     for stroke in scene.strokes:
         path, middle = _arc(curves[stroke["link"]], points, zoom)
         _add(
@@ -116,7 +116,8 @@ def _add_map(svg: Element, scene: _Scene, points: dict[str, complex], zoom: floa
             _add(badges, "text", f"badge {stroke['state']}", stroke["badge"], x=middle.real, y=middle.imag + 4)
     for strand in strands(scene.layout, scene.routes, scene.styles):
         path, _ = _arc(curves[strand["link"]], points, zoom, strand["offset"])
-        _add(paths, "path", f"strand {strand['style']}", d=path, data_class=printable(strand["traffic_class"]))
+        name = printable(strand["traffic_class"])
+        _add(paths, "path", f"strand {strand['style']}", d=path, stroke_width=strand["width"], data_class=name)
     for spot in scene.layout["routers"]:
         name, label = spot["name"], spot["label"]
         is_end = name in (scene.selection.source, scene.selection.destination)
@@ -145,7 +146,7 @@ def _add_legend(svg: Element, scene: _Scene) -> complex:
         if scene.selection.source is not None and only in (None, cls):
             y += _LINE
             summary = _summary([route for route in scene.routes if route["class"] == cls], scene.selection)
-            _add(svg, "path", f"strand {style}", d=f"M{_MARGIN + 2},{y - 4} h24")
+            _add(svg, "path", f"strand {style}", d=f"M{_MARGIN + 2},{y - 4} h24", stroke_width=4)
             _add(svg, "text", "legend", name, x=_MARGIN + 36, y=y)
             _add(svg, "text", "legend quiet", summary, x=column, y=y)
             right = max(right, column + text_width(summary))

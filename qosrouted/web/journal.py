@@ -47,10 +47,10 @@ class Journal:
             self._entries.append(entry := _Entry(event, now))
             if kind in ("lsa", "fib"):
                 self._floods[kind] = entry
-        entry.last_at = now
+        entry.last_at = max(entry.last_at, now)  # routers' events arrive out of order
         entry.count += 1
         entry.routers.add(event["router"])
 
     def lines(self) -> list[Line]:
         """The newest first."""
-        return [entry.line() for entry in reversed(self._entries)]
+        return sorted((entry.line() for entry in reversed(self._entries)), key=lambda line: -line["time"])

@@ -13,7 +13,8 @@ if TYPE_CHECKING:
     from qosrouted.lab.supervisor import Status
     from qosrouted.lab.wiring import LinkStatus
 
-_CLEARANCE = 13  # between a link and a router that it only passes
+_CLEARANCE = 15  # between a link and a router that it only passes
+_BENDS = (0.03, 0.06, 0.1, 0.14, 0.19)  # as shares of a link's length
 _FAN = 18  # between parallel links
 
 
@@ -74,15 +75,24 @@ def lay_out(routers: Sequence[Router], links: Sequence["LinkStatus"]) -> Layout:
 
 
 def _bend(start: complex, end: complex, points: Sequence[complex], grid: Grid) -> float:
-    """The least bend that clears the routers on the way, so that a link does not seem to call at them."""
+    """A bend that clears the routers on the way, so that a link does not seem to call at them."""
     chord = end - start
     length, steps = abs(chord), int(abs(chord) // SPACING) + 1
-    near = {index for step in range(steps + 1) for index in grid.near(start + chord * step / steps)}
-    # Each router's place along the link, from 0 to 1, and its distance to the right of it.
-    places = [(points[index] - start) / chord for index in near if points[index] not in (start, end)]
-    passed = [(at.real, at.imag * length) for at in places if 0 < at.real < 1]
 
-    def clearance(bend: int) -> float:
-        return min([_CLEARANCE, *(abs(aside - 4 * along * (1 - along) * bend) for along, aside in passed)])
+    def crowding(bend: int) -> float:
+        shares = (step / steps for step in range(steps + 1))
+        way = (start + chord * complex(along, _rise(along, bend) / length) for along in shares)
+        near = {points[index] for point in way for index in grid.near(point)} - {start, end}
+        # Along the link from 0 to 1, and to the right of it in the same unit.
+        places = ((point - start) / chord for point in near)
+        gaps = (abs(at.imag * length - _rise(at.real, bend)) for at in places if 0 < at.real < 1)
+        return sum(max(0, _CLEARANCE - gap) for gap in gaps)
 
-    return max((0, 8, -8, 16, -16, 24, -24, 32, -32), key=clearance)
+    if not crowding(0):
+        return 0
+    bends = [round(side * share * max(length, 150)) for share in _BENDS for side in (1, -1)]
+    return min([0, *bends], key=lambda bend: crowding(bend) + abs(bend) / 20)
+
+
+def _rise(along: float, bend: float) -> float:
+    return 4 * along * (1 - along) * bend

@@ -16,8 +16,8 @@ if TYPE_CHECKING:
     from qosrouted.router.views import BookedLink
 
 _COLORS = 7  # in picture.css
-_LANE = 3.6  # between two classes on one link
-_THINNEST, _THICKEST = 1.2, 7.0
+_LANE, _BAND = 4.0, 15.0  # the most room for one class on a link, and for all
+_THINNEST, _THICKEST = 1.4, 6.0
 
 
 class Stroke(TypedDict):
@@ -34,6 +34,7 @@ class Strand(TypedDict):
     traffic_class: str
     style: str
     offset: float
+    width: float
 
 
 @dataclass(frozen=True, slots=True)
@@ -79,7 +80,7 @@ def strokes(links: Sequence["LinkStatus"], booked: Sequence["BookedLink"]) -> li
         if link["state"] != "up":
             return f"× {link['state']}"
         share = shares.get(link["id"])
-        return "" if share is None else f"{share:.0%} booked" if share >= 0.01 else "<1% booked"
+        return "" if share is None else f"{share:.0%}" if share >= 0.01 else "<1%"
 
     return [
         {
@@ -95,14 +96,23 @@ def strokes(links: Sequence["LinkStatus"], booked: Sequence["BookedLink"]) -> li
 def strands(layout: Layout, routes: Sequence["Route"], styles: dict[str, str]) -> list[Strand]:
     """Classes that share a link run side by side, in the same order all along their way."""
     entered: dict[int, dict[str, str]] = defaultdict(dict)  # by link and class, the router that it comes from
-    for route in routes:
+    for route in sorted(routes, key=lambda route: route["class"]):
         for link, router in zip(route["links"], route["path"], strict=False):
             entered[link][route["class"]] = router
     found: list[Strand] = []
     for curve in layout["links"]:
         if classes := entered.get(curve["id"]):
-            lane = _LANE if next(iter(classes.values())) == curve["a"] else -_LANE
+            lane = min(_LANE, _BAND / len(classes))
+            side = 1 if next(iter(classes.values())) == curve["a"] else -1
             for at, name in enumerate(classes):
-                offset = round(lane * (at - (len(classes) - 1) / 2), 1)
-                found.append({"link": curve["id"], "traffic_class": name, "style": styles[name], "offset": offset})
+                offset = round(side * lane * (at - (len(classes) - 1) / 2), 1)
+                found.append(
+                    {
+                        "link": curve["id"],
+                        "traffic_class": name,
+                        "style": styles[name],
+                        "offset": offset,
+                        "width": round(0.9 * lane, 1),
+                    }
+                )
     return found

@@ -15,7 +15,7 @@ from qosrouted.web.grid import Grid
 
 Neighbors = Sequence[Sequence[int]]
 
-SPACING = 46  # the room that a router wants around it
+SPACING = 54  # the room that a router wants around it
 _ASPECT, _MOST_STRETCH = 1.55, 1.6
 _NEAREST, _PIVOTS = 40, 30  # the routers that each keeps its distance from
 _GOLDEN_ANGLE = math.pi * (3 - math.sqrt(5))
@@ -47,7 +47,7 @@ def _projected(routers: Sequence[Router]) -> dict[int, complex]:
 
 def _evened(points: dict[int, complex]) -> dict[int, complex]:
     """Give crowded regions some of the room of empty ones. What lies north or east of a router stays so."""
-    share = min(0.65, len(points) / 120)
+    share = min(0.65, len(points) / 70)
     xs, ys = sorted(point.real for point in points.values()), sorted(point.imag for point in points.values())
 
     def evened(value: float, values: list[float]) -> float:
@@ -111,10 +111,10 @@ def _lying_flat(points: list[complex]) -> list[complex]:
 def _fitted(points: list[complex]) -> list[complex]:
     """Scale to a sheet that grows with the network, stretching one axis a little to fill it."""
     count = len(points)
-    width = 900 * math.sqrt(min(1, count / 12) * max(1, count / 50))
+    width = 900 * math.sqrt(min(1, count / 12) * max(1, count / 40))
     xs, ys = [point.real for point in points], [point.imag for point in points]
     across, down = width / max(max(xs) - min(xs), 1e-9), width / _ASPECT / max(max(ys) - min(ys), 1e-9)
-    most = min(across, down) * (_MOST_STRETCH if count > 40 else 1.15)
+    most = min(across, down) * (_MOST_STRETCH if count > 20 else 1.15)
     left, top = min(xs), min(ys)
     return [complex((point.real - left) * min(across, most), (point.imag - top) * min(down, most)) for point in points]
 

@@ -3,7 +3,12 @@
 import { html, remark, row, words } from "./dom.js";
 import { bandwidth, path } from "./units.js";
 
-const CLOCK = new Intl.DateTimeFormat("en-GB", { hour: "2-digit", minute: "2-digit", second: "2-digit", fractionalSecondDigits: 3 });
+const CLOCK = new Intl.DateTimeFormat("en-GB", {
+  hour: "2-digit",
+  minute: "2-digit",
+  second: "2-digit",
+  fractionalSecondDigits: 3,
+});
 
 const quiet = (text) => html("td", { class: "quiet" }, text);
 

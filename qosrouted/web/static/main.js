@@ -22,8 +22,8 @@ let map, names;
 const ask = connect({ onChanges, onGone });
 const linkPanel = new LinkPanel(ask);
 const actions = {
-  onRouter: (router) => inspect({ router, link: null }, "#router h2"),
-  onLink: (link) => inspect({ router: null, link }, "#link h2"),
+  onRouter: (router) => inspect({ router, link: null }, "#router"),
+  onLink: (link) => inspect({ router: null, link }, "#link"),
   onClass: (name) => choose({ class: choice.class === name ? null : name }),
   onSend: send,
 };
@@ -123,9 +123,10 @@ function readFragment() {
   choose(Object.fromEntries(IN_FRAGMENT.map((key) => [key, known(key) ? given.get(key) : null])));
 }
 
-function inspect(picks, heading) {
+function inspect(picks, panel) {
   choose(picks);
-  $(heading).focus();
+  $(`${panel} h2`).focus({ preventScroll: true });
+  $(panel).scrollIntoView({ block: "nearest" });
 }
 
 function closePanel() {
@@ -157,6 +158,7 @@ async function send(cls) {
   const { result, error } = await ask("send", { source, destination, traffic_class: cls.name });
   if (source !== choice.from || destination !== choice.to) return;
   showPacket(error ?? packetReport(cls.name, result), result, cls.style);
+  $("#packet").scrollIntoView({ block: "nearest" });
 }
 
 // What is shown

@@ -4,6 +4,7 @@ import { svg } from "./dom.js";
 import { Viewport } from "./viewport.js";
 
 const HOP_MS = 260;
+const BADGE_ROOM = 44;
 const LABEL_HEIGHT = 14;
 
 export class NetworkMap {
@@ -14,7 +15,7 @@ export class NetworkMap {
   #frame = null;
 
   constructor(element, layout, { onRouter, onLink }) {
-    const names = ["links", "trail", "strands", "routers", "badges", "packet"];
+    const names = ["links", "trail", "strands", "badges", "routers", "packet"];
     this.layers = Object.fromEntries(names.map((name) => [name, element.appendChild(svg("g"))]));
     for (const curve of layout.links) {
       const title = svg("title", {}, `${curve.a} – ${curve.b}`);
@@ -48,9 +49,9 @@ export class NetworkMap {
   }
 
   showStrands(strands) {
-    this.#strands = strands.map(({ link, offset, style, traffic_class }) => {
+    this.#strands = strands.map(({ link, offset, width, style, traffic_class }) => {
       const line = svg("path", { class: `strand ${style}`, "data-class": traffic_class, "data-along": link });
-      return { link, offset, line };
+      return { link, offset, width, line };
     });
     this.layers.strands.replaceChildren(...this.#strands.map(({ line }) => line));
     this.#redraw();
@@ -58,7 +59,10 @@ export class NetworkMap {
 
   /** Give a CSS class to these routers, and take it from the others. */
   markRouters(css, names) {
-    for (const { name, group } of this.#routers.values()) group.classList.toggle(css, names.includes(name));
+    for (const { name, group } of this.#routers.values()) {
+      if (names.includes(name) && !group.classList.contains(css)) this.layers.routers.append(group); // on top
+      group.classList.toggle(css, names.includes(name));
+    }
     this.#redraw();
   }
 
@@ -95,7 +99,7 @@ export class NetworkMap {
     });
   }
 
-  /** A link's curve on the screen: its path from either end, and its middle. */
+  /** A link's curve on the screen: its path from either end, its middle and its length. */
   #arc(id, offset = 0) {
     const { a, b, bend, fan } = this.#links.get(id);
     const [start, end] = [a, b].map((name) => this.viewport.project(this.#routers.get(name)));
@@ -107,18 +111,24 @@ export class NetworkMap {
     ];
     const rise = bend * this.viewport.zoom + fan;
     const [first, control, last] = [at(0, 0), at(0.5, 2 * rise), at(1, 0)];
-    return { forward: `M${first} Q${control} ${last}`, back: `M${last} Q${control} ${first}`, middle: at(0.5, rise) };
+    const [forward, back] = [`M${first} Q${control} ${last}`, `M${last} Q${control} ${first}`];
+    return { forward, back, middle: at(0.5, rise), length };
   }
 
   #drawLinks() {
     for (const { id, reach, line, badge } of this.#links.values()) {
-      const { forward, middle } = this.#arc(id);
+      const { forward, middle, length } = this.#arc(id);
       reach.setAttribute("d", forward);
       line.setAttribute("d", forward);
+      badge.classList.toggle("cramped", length < BADGE_ROOM);
       badge.setAttribute("x", middle[0]);
       badge.setAttribute("y", middle[1] + 4);
     }
-    for (const { link, offset, line } of this.#strands) line.setAttribute("d", this.#arc(link, offset).forward);
+    const scale = Math.min(1, 0.4 + this.viewport.zoom);
+    for (const { link, offset, width, line } of this.#strands) {
+      line.setAttribute("d", this.#arc(link, offset * scale).forward);
+      line.setAttribute("stroke-width", width * scale);
+    }
   }
 
   /** The ends of the paths and the chosen router are named at any zoom, and other names make way for theirs. */

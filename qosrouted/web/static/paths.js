@@ -19,7 +19,7 @@ export function classTable(classes, paths, chosenClass, actions) {
     const send = { class: "send", "data-key": `send ${cls.name}`, "aria-label": `Send a packet of class ${cls.name}` };
     const cells = columns.map((name) => (route ? metricCell(name, route, paths.routes) : ""));
     const button = html("button", { ...send, onclick: () => actions.onSend(cls) }, "Send");
-    const way = words(route ? path(route.path) : "no route");
+    const way = words(route ? wayOf(route, classes, paths.routes) : "no route");
     way.colSpan = columns.length + 2;
     const lines = [row(nameCell(cls, chosenClass, actions), ...cells, button), html("tr", { class: "way" }, way)];
     return lines.map((line) => muted(line, chosenClass !== null && cls.name !== chosenClass));
@@ -30,6 +30,13 @@ export function classTable(classes, paths, chosenClass, actions) {
 export function packetReport(className, packet) {
   const fate = packet.delivered ? `arrived in ${delay(packet.delay_us)}` : `was dropped (${packet.reason})`;
   return `A packet of class ${className} ${fate}: ${path(packet.path)}`;
+}
+
+/** A long path is spelled out once, for the first class that takes it. */
+function wayOf(route, classes, routes) {
+  const same = routes.filter(({ links }) => String(links) === String(route.links)).map((other) => other.class);
+  const first = classes.find(({ name }) => same.includes(name)).name;
+  return first === route.class || path(route.path).length < 60 ? path(route.path) : `the same path as ${first}`;
 }
 
 function muted(line, is) {
@@ -46,7 +53,8 @@ function nameCell(cls, chosenClass, { onClass }) {
     onclick: () => onClass(cls.name),
   };
   const button = html("button", attributes, html("span", { class: `swatch ${cls.style}` }), cls.name);
-  return html("td", {}, button, html("small", { class: "wish" }, cls.algebra ?? (cls.optimize.join(", ") || "any path")));
+  const wish = cls.algebra ?? (cls.optimize.join(", ") || "any path");
+  return html("td", {}, button, html("small", { class: "wish" }, wish));
 }
 
 /** A value, and how far it falls short of the best that any class gets. */

@@ -26,8 +26,13 @@ export class Viewport {
     const { width, height } = this.element.getBoundingClientRect();
     const [xs, ys] = [this.spots.map((spot) => spot.x), this.spots.map((spot) => spot.y)];
     const [left, right, top, bottom] = [Math.min(...xs), Math.max(...xs), Math.min(...ys), Math.max(...ys)];
-    const zoom = Math.min(1.6, (width - 140) / (right - left), (height - 90) / (bottom - top));
-    this.#center({ x: (left + right) / 2, y: (top + bottom) / 2 }, Math.max(zoom || 1, 0.01));
+    const middle = { x: (left + right) / 2, y: (top + bottom) / 2 };
+    const room = ({ x, label }) => {
+      const overhang = label.width / 2 + Math.sign(x - middle.x) * label.dx;
+      return (width / 2 - Math.max(overhang, 24) - 16) / Math.abs(x - middle.x);
+    };
+    const zoom = Math.min(1.6, (height - 76) / (bottom - top), ...this.spots.map(room));
+    this.#center(middle, Math.max(zoom || 1, 0.01));
     this.#fitted = true;
   }
 
