@@ -1,0 +1,72 @@
+from xml.etree import ElementTree
+
+import pytest
+
+from qosrouted import InputError, build
+from qosrouted.web.drawing import draw_lab, draw_network
+from qosrouted.web.picture import Selection
+from tests.web.networks import DIAMOND, ODD
+
+
+def texts(svg):
+    return [text.text for text in ElementTree.fromstring(svg).findall(".//{*}text")]
+
+
+def drawn_links(svg):
+    """By class, the links along which it runs alone."""
+    paths = ElementTree.fromstring(svg).findall(".//{*}path")
+    ids = {path.get("d"): int(path.get("data-link")) for path in paths if path.get("data-link")}
+    found = {}
+    for path in paths:
+        if path.get("data-class"):
+            found.setdefault(path.get("data-class"), set()).add(ids.get(path.get("d"), "shared"))
+    return found
+
+
+def draw(*selection):
+    return draw_network(build(DIAMOND), Selection(*selection))
+
+
+def test_a_name_full_of_markup_stays_text():
+    svg = draw(ODD)
+    assert {ODD, f"diamond: from {ODD}"} <= set(texts(svg))
+    assert ElementTree.fromstring(svg).find(".//*[@id='x']") is None
+
+
+def test_a_pair_shows_each_class_on_its_path_with_its_metrics():
+    svg = draw("a", "z")
+    assert drawn_links(svg) == {"backup": {3, 4}, "default": {"shared"}, "voice": {"shared"}}
+    assert "9ms · 10Gbps · loss 0% · cost 10 · hops 2" in texts(svg)
+    assert drawn_links(draw("a", "z", "voice")) == {"voice": {1, 2}}
+
+
+def test_a_source_alone_shows_one_tree():
+    assert drawn_links(draw("a")) == {"default": {1, 2, 3}}
+    assert drawn_links(draw("z", None, "voice")) == {"voice": {1, 2, 4}}
+
+
+@pytest.mark.parametrize(
+    ("selection", "complaint"),
+    [
+        ((None, "z"), "name it with --from"),
+        ((None, None, "voice"), "name it with --from"),
+        (("a", "a"), "the same router"),
+        (("y",), 'unknown router "y"'),
+        (("a", "y"), 'unknown router "y"'),
+        (("a", "z", "voic"), 'did you mean "voice"'),
+    ],
+)
+def test_a_bad_selection_is_refused(selection, complaint):
+    with pytest.raises(InputError, match=complaint):
+        draw(*selection)
+
+
+@pytest.mark.asyncio(loop_scope="module")
+async def test_a_lab_is_drawn_like_its_file_until_it_changes(lab):
+    assert await draw_lab(lab, Selection("a", "z")) == draw("a", "z")
+    await lab.link("down", "a", ODD)
+    await lab.wait()
+    await lab.reserve("a", "z", bandwidth="4Gbps")
+    svg = await draw_lab(lab, Selection("a", "z", "voice"))
+    assert drawn_links(svg) == {"voice": {3, 4}}
+    assert [text for text in texts(svg) if text in ("× down", "40%")] == ["× down", "40%", "40%"]

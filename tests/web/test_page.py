@@ -1,0 +1,144 @@
+"""The page in a real Chromium, on a real lab. Any console error, or request to another place, fails a test."""
+
+import shutil
+
+import pytest
+import pytest_asyncio
+
+from qosrouted.web.browser import opened_in_browser
+from tests.helpers import until
+from tests.web.networks import ODD
+
+playwright = pytest.importorskip("playwright.async_api", reason="playwright is not installed")
+expect = playwright.expect
+expect.set_options(timeout=20_000)
+
+CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
+FLAGS = "gpu quic background-networking component-update sync"
+
+pytestmark = [
+    pytest.mark.skipif(CHROMIUM is None, reason="chromium is not on PATH"),
+    pytest.mark.asyncio(loop_scope="module"),
+]
+
+
+@pytest_asyncio.fixture(scope="module", loop_scope="module")
+async def browser():
+    async with playwright.async_playwright() as driver:
+        flags = [f"--disable-{name}" for name in FLAGS.split()]
+        async with await driver.chromium.launch(executable_path=CHROMIUM, args=flags) as chromium:
+            yield await chromium.new_context()
+
+
+@pytest_asyncio.fixture(loop_scope="module")
+async def page(browser, url):
+    faults, home = [], (url.partition("?")[0], "file:")
+    async with await browser.new_page() as page:
+        page.on("console", lambda message: message.type == "error" and faults.append(message.text))
+        page.on("pageerror", lambda error: faults.append(error))
+        page.on("request", lambda request: request.url.startswith(home) or faults.append(request.url))
+        await page.goto(url)
+        await expect(page.locator("#status")).to_have_text("converged")
+        yield page
+    assert faults == []
+
+
+async def expect_path(page, name, links):
+    for link in links:
+        await expect(page.locator(f'.strand[data-class="{name}"][data-along="{link}"][d]')).to_be_attached()
+    await expect(page.locator(f'.strand[data-class="{name}"]')).to_have_count(len(links))
+
+
+async def click_link(page, link):
+    middle = "path => { const { x, y } = path.getPointAtLength(path.getTotalLength() / 3); return { x, y }; }"
+    await page.locator("#map").click(position=await page.locator(f'[data-link="{link}"][d]').evaluate(middle))
+
+
+async def test_paths_move_when_a_link_is_failed_restored_and_changed(page):
+    await page.select_option("#from", "a")
+    await expect_path(page, "default", [1, 2, 3])
+    await page.select_option("#to", "z")
+    await expect_path(page, "voice", [1, 2])
+    await expect_path(page, "backup", [3, 4])
+    backup = page.locator("#classes tr", has=page.get_by_role("button", name="backup", exact=True))
+    await expect(backup.locator("td")).to_contain_text(["backup", "9ms+6ms", "10Gbpsbest", "0%", "10+8"])
+
+    await click_link(page, 2)
+    await page.get_by_role("button", name="Fail", exact=True).click()
+    await expect_path(page, "voice", [3, 4])
+    await expect(page.locator("#events")).to_contain_text(f"link 2 ({ODD} – z) is down")
+    await page.get_by_role("button", name="Restore").click()
+    await expect_path(page, "voice", [1, 2])
+
+    await page.fill("[name=delay]", "50")
+    await page.keyboard.press("Enter")
+    await expect(page.locator("#link-problem")).to_contain_text('write "50ms"')
+    await page.fill("[name=delay]", "50ms")
+    await page.keyboard.press("Enter")
+    await expect_path(page, "voice", [3, 4])
+    await expect_path(page, "default", [1, 2])
+
+
+async def test_a_packet_and_a_booking_show_where_they_went(page, url, lab):
+    await page.goto(f"{url}#from=a&to=z&class=nonesuch")
+    await page.get_by_role("button", name="Send a packet of class backup").click()
+    await expect(page.locator("#packet")).to_contain_text("arrived")
+    await expect(page.locator("#packet")).to_contain_text("a → c → z")
+    await expect(page.locator(".trail[d]")).to_be_attached()
+
+    booking = await lab.reserve("a", "z", bandwidth="4Gbps")
+    await expect(page.locator(".badge")).to_have_text(["40%", "40%"])
+    await expect(page.locator("#reservations td")).to_have_text([booking["id"], "4Gbps", "active", "a → c → z"])
+    await lab.release(booking["id"])
+    await expect(page.locator(".badge")).to_have_count(0)
+
+
+async def test_a_router_shows_its_tables_and_names_stay_text(page, lab):
+    await page.locator('[data-router="a"] circle').click()
+    await expect(page.locator("#neighbors td.words")).to_have_text([ODD, "c", "z"])
+    await page.select_option("#hops-to", "z")
+    await expect(page.locator("#hops svg")).to_have_attribute("aria-label", "100Mbps in 1 hop, 10Gbps in 2 hops")
+    await page.select_option("#metric", "delay")
+    await expect(page.locator("#hops svg")).to_have_attribute("aria-label", "20ms in 1 hop, 3ms in 2 hops")
+    next_hop_to_z = page.locator("#fib tr:last-child td:nth-child(2)")
+    await expect(next_hop_to_z).to_have_text(ODD)
+    await expect(page.locator("#map text", has_text=ODD)).to_be_visible()
+    await expect(page.locator("#x, b")).to_have_count(0)
+    await page.select_option("#fib-class", "backup")
+    await expect(next_hop_to_z).to_have_text("c")
+
+    await lab.router("kill", "a")
+    await expect(page.locator("#router-problem")).to_have_text('router "a" is killed; start it first')
+    await expect(page.locator(".router.stopped text")).to_have_text("a")
+
+
+async def test_the_keyboard_alone_finds_a_router_fails_its_link_and_moves_the_map(page):
+    await page.keyboard.type("/r&d\n")
+    await expect(page.locator("#router h2")).to_have_text(ODD)
+    await expect(page.locator("#neighbors td.words")).to_have_text(["a", "z"])
+    for key in ["Tab"] * 5 + ["Enter", "Tab", "Tab", "Enter"]:
+        await page.keyboard.press(key)
+    await expect(page.locator("#link-facts")).to_contain_text("Link 1 is down")
+
+    router = page.locator('[data-router="a"]')
+    fitted = await router.get_attribute("transform")
+    await page.keyboard.press("Escape")
+    for key in ("ArrowLeft", "+"):
+        await page.keyboard.press(key)
+        await expect(router).not_to_have_attribute("transform", fitted)
+        await page.keyboard.press("0")
+        await expect(router).to_have_attribute("transform", fitted)
+
+
+async def test_the_page_says_when_the_lab_has_gone(page, lab):
+    await lab.down()
+    await expect(page.locator("#gone")).to_be_visible()
+    await expect(page.locator("#from")).to_be_disabled()
+
+
+async def test_the_file_given_to_a_browser_leads_to_the_page(page, url, tmp_path, monkeypatch):
+    given = tmp_path / "given"
+    monkeypatch.setenv("BROWSER", f"""sh -c 'echo "$0" > {given}' %s""")
+    with opened_in_browser(f"{url}#from=a&to=z"):
+        await page.goto(until(lambda: given.exists() and given.read_text().strip()), wait_until="commit")
+        await expect_path(page, "backup", [3, 4])
