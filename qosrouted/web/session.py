@@ -84,6 +84,7 @@ class Session:
         async for event in events:
             self._journal.add(event)
             self._stale.set()
+        raise GoneError("the lab has stopped")
 
     async def _update(self) -> None:
         shown: dict[str, object] = {}
