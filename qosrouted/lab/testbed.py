@@ -86,7 +86,6 @@ class Testbed(Collector):
 
     async def link(self, request: ChangeLink) -> dict[str, list[LinkStatus]]:
         links = self.wiring.change(request)
-        self.changed_at = min(await self._rewire(links), default=self.clock())
         statuses = [self.wiring.status(link) for link in links]
         for status in statuses:
             what = "was changed" if request.action == "set" else f"is {status['state']}"
@@ -94,6 +93,7 @@ class Testbed(Collector):
             self.announce(
                 {"kind": "link", "router": None, "text": text, "link": status["id"], "state": status["state"]}
             )
+        self.changed_at = min(await self._rewire(links), default=self.clock())
         return {"links": statuses}
 
     async def _rewire(self, links: list[Link], but: str | None = None) -> list[float]:
@@ -118,8 +118,8 @@ class Testbed(Collector):
     async def note_state(self, router: str, state: str) -> None:
         """A link to a router that is not running carries nothing. Its neighbors are not told so."""
         self.wiring.states[router] = state
-        await self._rewire(self.wiring.links_of(router), but=router)
         self.announce({"kind": "router", "router": router, "text": f"{router} is {state}", "state": state})
+        await self._rewire(self.wiring.links_of(router), but=router)
 
     async def release(self, request: Release) -> ReservationRow:
         """Return once the path is free, so that the next request finds it so."""

@@ -131,48 +131,101 @@ cdef class Neighbors:
         PyMem_Free(self.widest_arc)
 
 
+cdef struct Changed:
+    int64_t width
+    int node
+    int label
+
+
+cdef inline Changed changed(int64_t width, int node, int label) noexcept:
+    cdef Changed entry
+    entry.width, entry.node, entry.label = width, node, label
+    return entry
+
+
+@cython.final
+cdef class ScanOrder:
+    """The nodes that changed in the last round, to be sorted by falling bandwidth and then by number."""
+
+    cdef Changed* nodes
+    cdef Changed* spare
+
+    def __cinit__(self, int size):
+        self.nodes = <Changed*>resized(NULL, size * sizeof(Changed))
+        self.spare = <Changed*>resized(NULL, size * sizeof(Changed))
+
+    def __dealloc__(self):
+        PyMem_Free(self.nodes)
+        PyMem_Free(self.spare)
+
+    cdef void sort(self, int count) noexcept:
+        """A merge sort whose inner loop has no branch to mispredict. On sparse graphs, sorting is half the work."""
+        cdef int run = 1, start, second
+        cdef Changed* left
+        cdef Changed* right
+        cdef Changed* middle
+        cdef Changed* end
+        cdef Changed* out
+        while run < count:
+            start, out = 0, self.spare
+            while start < count:
+                left, end = self.nodes + start, self.nodes + min(start + 2 * run, count)
+                right = middle = self.nodes + min(start + run, count)
+                while left < middle and right < end:
+                    second = right.width + (right.node < left.node) > left.width
+                    out[0] = left[(right - left) & -second]
+                    out, left, right = out + 1, left + 1 - second, right + second
+                while left < middle:
+                    out[0], out, left = left[0], out + 1, left + 1
+                while right < end:
+                    out[0], out, right = right[0], out + 1, right + 1
+                start += 2 * run
+            self.nodes, self.spare, run = self.spare, self.nodes, 2 * run
+
+
 def improved_bellman_ford(graph, usable, int source):
     cdef View view = View(graph, usable, ("bandwidth",), source)
     cdef Neighbors neighbors = Neighbors(view)
     cdef Rounds rounds = Rounds(view.size, 0)
     cdef LabelTable labels = rounds.labels
-    cdef Queue changed = Queue(3)  # (-bandwidth, node, label)
+    cdef ScanOrder order = ScanOrder(view.size)
     cdef array.array flags = array.clone(LONGS, view.size // 64 + 1, False)
     cdef uint64_t* forward = <uint64_t*>longs(flags)
     cdef const int64_t* bandwidth = view.column[0]
-    cdef int64_t* row
-    cdef int64_t width, best
-    cdef uint64_t candidates, bit
-    cdef int node, label, neighbor, arc, i
-    cdef Word* word
+    cdef const int* widest_arc = neighbors.widest_arc
+    cdef Gain* nodes = rounds.nodes
+    cdef int64_t best, link
+    cdef uint64_t candidates, bit, passed, retired
+    cdef int count = 1, neighbor, arc, start, i, j
+    cdef Changed scanned
+    cdef Word word
 
-    rounds.nodes[source].best = UNLIMITED
-    changed.reserve(view.size)
-    row = changed.draft()
-    row[0], row[1], row[2] = -UNLIMITED, source, NONE
-    changed.push()
-    while changed.waiting:
+    nodes[source].best = UNLIMITED
+    order.nodes[0] = changed(UNLIMITED, source, NONE)
+    while count:
         memset(forward, 0xFF, (view.size // 64 + 1) * sizeof(uint64_t))
-        while changed.waiting:
-            row = changed.row(changed.pop())
-            width, node, label = -row[0], row[1], row[2]
-            for i in range(neighbors.start[node], neighbors.start[node + 1]):
-                word = neighbors.words + i
-                candidates = word.bits & forward[word.index]
+        order.sort(count)
+        for i in range(count):
+            scanned = order.nodes[i]
+            for j in range(neighbors.start[scanned.node], neighbors.start[scanned.node + 1]):
+                word = neighbors.words[j]
+                candidates, passed, retired = word.bits & forward[word.index], 0, 0
+                if not candidates:
+                    continue
                 while candidates:
                     neighbor, bit = 64 * word.index + lowest_bit(candidates), candidates & -candidates
                     candidates ^= bit
-                    arc = neighbors.widest_arc[word.slot + count_bits(word.initial & (bit - 1))]
-                    best = rounds.nodes[neighbor].best
-                    if min(width, bandwidth[arc]) > best:
-                        best = min(width, bandwidth[arc])
-                        rounds.gain(neighbor, best, label, arc)
-                    forward[word.index] ^= bit * (best >= width)
-                    word.bits ^= bit * (best >= bandwidth[arc])
-        changed.count = 0
-        i = rounds.close()
-        for label in range(i, labels.count):
-            row = changed.draft()
-            row[0], row[1], row[2] = -longs(labels.value)[label], view.head[ints(labels.last)[label]], label
-            changed.push()
+                    arc = widest_arc[word.slot + count_bits(word.initial & (bit - 1))]
+                    best, link = nodes[neighbor].best, bandwidth[arc]
+                    if min(scanned.width, link) > best:
+                        best = min(scanned.width, link)
+                        rounds.gain(neighbor, best, scanned.label, arc)
+                    passed |= bit * (best >= scanned.width)
+                    retired |= bit * (best >= link)
+                forward[word.index] ^= passed
+                neighbors.words[j].bits ^= retired
+        count = rounds.count
+        start = rounds.close()
+        for i in range(count):
+            order.nodes[i] = changed(nodes[rounds.gained[i]].best, rounds.gained[i], start + i)
     return labels.arrays()

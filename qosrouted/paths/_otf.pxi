@@ -9,22 +9,28 @@ cdef class Searcher:
     cdef Queue queue
     cdef int source
     cdef array.array estimate  # each node's best row in the latest search
+    cdef array.array leading  # that row's first integer, close at hand
     cdef array.array last, first  # the tree from the source
     cdef array.array optimum, onward  # for searching backwards
 
     def __cinit__(self, graph, usable, tuple criteria, int source):
-        self.view = View(graph, usable, criteria, source)
+        self.view = View(graph, usable, criteria or ("hops",), source)  # with no criteria, the shorter word wins
         self.queue = Queue(self.view.width + 2)
         self.queue.reserve(self.view.arcs // 2 + 1)  # doubled: a row for the root and for each arc
-        self.source = source
+        self.source, self.leading = source, array.array("q", [UNLIMITED]) * self.view.size
         self.estimate, self.last, self.first = nones(self.view.size), nones(self.view.size), nones(self.view.size)
-        self.search(source, False)
+        if self.view.width == 1 and self.view.bottleneck == NONE:
+            self.search(source, False, True)
+        else:
+            self.search(source, False, False)
 
-    cdef inline void search(self, int root, bint backwards) noexcept:
+    cdef inline void search(self, int root, bint backwards, bint one_sum) noexcept:
+        """The flags are constants at each call, so the C compiler makes a copy with no loop over criteria."""
         cdef View view = self.view
         cdef Queue queue = self.queue
-        cdef int width = view.width, node, neighbor, arc, real
+        cdef int width = 1 if one_sum else view.width, node, neighbor, arc, real
         cdef int* estimate = ints(self.estimate)
+        cdef int64_t* leading = longs(self.leading)
         cdef int* last = ints(self.last)
         cdef int* first = ints(self.first)
         cdef int64_t touch = 0
@@ -35,7 +41,7 @@ cdef class Searcher:
 
         view.identity(row)
         row[width], row[width + 1] = 0, root
-        estimate[root] = queue.push()
+        estimate[root], leading[root] = queue.push(), row[0]
         while queue.waiting:
             index = queue.pop()
             row = queue.row(index)
@@ -51,8 +57,13 @@ cdef class Searcher:
                 if not view.usable[real]:
                     continue
                 neighbor, offer = view.head[arc], queue.draft()
-                view.extend(row, real, offer)
-                if estimate[neighbor] != NONE and compare(offer, queue.row(estimate[neighbor]), width) >= 0:
+                if one_sum:
+                    offer[0] = row[0] + view.column[0][real]
+                else:
+                    view.extend(row, real, offer)
+                if offer[0] > leading[neighbor]:
+                    continue
+                if offer[0] == leading[neighbor] and compare(offer, queue.row(estimate[neighbor]), width) >= 0:
                     continue
                 if not backwards:
                     last[neighbor], first[neighbor] = arc, arc if node == root else first[node]
@@ -61,7 +72,7 @@ cdef class Searcher:
                 else:
                     continue
                 offer[width], offer[width + 1] = touch, neighbor
-                estimate[neighbor] = queue.push()
+                estimate[neighbor], leading[neighbor] = queue.push(), offer[0]
 
     cdef inline bint on_an_optimal_path(self, int node, const int64_t* onward, int destination) noexcept:
         cdef int64_t whole[MOST_CRITERIA]
@@ -89,9 +100,10 @@ cdef class Searcher:
                 if estimate[node] != NONE:
                     memcpy(longs(self.optimum) + node * width, self.queue.row(estimate[node]), 8 * width)
         for index in range(self.queue.count):
-            estimate[self.queue.row(index)[width + 1]] = NONE
+            node = self.queue.row(index)[width + 1]
+            estimate[node], longs(self.leading)[node] = NONE, UNLIMITED
         self.queue.count = self.queue.waiting = 0
-        self.search(destination, True)
+        self.search(destination, True, False)
         arcs, node = [], self.source
         while node != destination:
             arcs.append(ints(self.onward)[node])

@@ -52,7 +52,7 @@ class DataPlane:
     def learn_classes(self) -> None:
         classes = self._computer.forwarder.classes
         self._index = {cls.name: index for index, cls in enumerate(classes)}
-        self._labels = [*self._index, "(demand)"]  # NO_CLASS indexes the last
+        self._labels = [*self._index, "(no class)"]  # NO_CLASS indexes the last
         self._by_dscp = {code: index for index, cls in enumerate(classes) for code in cls.dscp}
 
     # Entering

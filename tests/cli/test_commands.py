@@ -31,7 +31,7 @@ def test_a_session_in_tables():
         ("show lsdb b", 0, "3 c 2ms 1Gbps 0% 0ms 10"),
         ("send a b --class voice --count 2", 0, "a → c → b 2 of 2 delivered."),
         ("send a b --bandwidth 2G", 1, "1 demand not met at a"),
-        ("show stats a", 0, "(demand) 0 0 1 demand not met"),
+        ("show stats a", 0, "(no class) 0 0 1 demand not met"),
         ("reserve a b --bandwidth 600M", 0, "Admitted as a-1: a → b"),
         ("reserve a b --bandwidth 2G", 1, "the most that would fit is 1Gbps"),
         ("show reservations", 0, "1 a → b 600Mbps 60.0%"),
