@@ -89,7 +89,7 @@ async def path_of(lab, *ends, **options):
 
 def run(*arguments, status=0, **options):
     done = subprocess.run([*PROGRAM, *map(str, arguments)], capture_output=True, text=True, timeout=120, **options)
-    assert done.returncode == status, done.stdout + done.stderr
+    assert status in (None, done.returncode), done.stdout + done.stderr
     assert "Traceback" not in done.stderr
     return done
 

@@ -7,6 +7,7 @@ files.py    commands on a file, with no processes
 watch.py    the live page, drawings, events and metrics
 deploy.py   real hosts: run, export, exec
 demo.py     the demonstration, on backbone.toml
+serving.py  what the commands that keep running share
 render.py   results as tables
 console.py  the terminal, on which users' text stays text
 """

@@ -10,7 +10,7 @@ import typer
 from qosrouted.cli import render
 from qosrouted.cli.app import LABS, Json, app
 from qosrouted.cli.console import print_json, say, table
-from qosrouted.cli.watch import require_extra, until_interrupted
+from qosrouted.cli.serving import require_extra, until_interrupted
 from qosrouted.network.errors import InputError
 
 if TYPE_CHECKING:

@@ -5,10 +5,9 @@ import os
 import signal
 import stat
 import sys
-from collections.abc import Awaitable, Collection
-from contextlib import AbstractAsyncContextManager, suppress
+from collections.abc import Collection
+from contextlib import AbstractAsyncContextManager
 from datetime import datetime
-from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, NoReturn
 
@@ -17,6 +16,7 @@ import typer
 from qosrouted.cli import app as cli
 from qosrouted.cli.app import WATCH, LabName, Socket, app, ask
 from qosrouted.cli.console import note, print_json, say
+from qosrouted.cli.serving import ENDING_SIGNALS, require_extra, until_interrupted
 from qosrouted.network.errors import InputError, unknown
 
 if TYPE_CHECKING:
@@ -24,23 +24,6 @@ if TYPE_CHECKING:
     from qosrouted.router.outputs import Event
 
 _KINDS = ("adjacency", "lsa", "fib", "reservation", "warning", "link", "router")
-_EXTRAS = {"web": "aiohttp", "metrics": "prometheus-client"}
-_ENDING = (signal.SIGINT, signal.SIGTERM)
-
-
-def require_extra(extra: str) -> None:
-    package = _EXTRAS[extra]
-    if find_spec(package.replace("-", "_")) is None:
-        raise InputError(f"this needs {package}; in qosrouted's source folder, run: pip install '.[{extra}]'")
-
-
-async def until_interrupted(work: Awaitable[None]) -> None:
-    """Ctrl-C and SIGTERM are the usual ways to end a server, so they unwind it and are no error."""
-    task = asyncio.ensure_future(work)
-    for number in _ENDING:
-        asyncio.get_running_loop().add_signal_handler(number, task.cancel)
-    with suppress(asyncio.CancelledError):
-        await task
 
 
 async def _serve(lab: "Lab", server: AbstractAsyncContextManager[str]) -> None:
@@ -110,7 +93,7 @@ def events(
     for name in kind or ():
         if name not in _KINDS:
             raise unknown("kind", name, _KINDS)
-    for number in _ENDING:
+    for number in ENDING_SIGNALS:
         signal.signal(number, _leave)
     try:
         ask(lab, lambda x: _print_events(x, kind, as_json), socket)

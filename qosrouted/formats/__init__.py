@@ -14,5 +14,7 @@ graphs.py         networkx graphs
 write.py          a network as TOML, GraphML or JSON
 generate.py       rings, grids, fat trees and Waxman graphs
 router_config.py  the config of one router
-scenario.py       the steps of a simulation
+export.py         those configs for a whole network, with a key and systemd units
+scenario.py       the steps of an experiment
+api.py            `load` and `build`
 """

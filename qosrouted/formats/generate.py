@@ -31,10 +31,10 @@ def _ring(size: int, random: Random) -> _Graph:
 def _grid(size: int, random: Random) -> _Graph:
     names = {(row, column): f"r{row}-{column}" for row, column in product(range(size), repeat=2)}
     edges = [
-        (name, names[neighbour], _random_metrics(random))
+        (name, names[neighbor], _random_metrics(random))
         for (row, column), name in names.items()
-        for neighbour in ((row, column + 1), (row + 1, column))
-        if neighbour in names
+        for neighbor in ((row, column + 1), (row + 1, column))
+        if neighbor in names
     ]
     return list(map(Router, names.values())), edges
 

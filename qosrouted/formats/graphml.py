@@ -78,7 +78,7 @@ class _Keys:
         drawn = ""
         for data in element.find("data"):
             key = _required(self._source, data, "key")
-            if data.children:  # yEd keeps the label among the shapes and colours
+            if data.children:  # yEd keeps the label among the shapes and colors
                 labels = (inner.text for inner in data.descendants() if inner.tag.endswith(("Label", "Label.Text")))
                 drawn = drawn or next(filter(None, labels), "")
             else:

@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 from qosrouted.formats.reading import Hints, Reading
@@ -36,14 +37,20 @@ def check_values(value: object, depth: int = 0) -> None:
             check_values(inner, depth + 1)
 
 
-def read_tables(tables: Mapping[str, Any], source: Source, hints: Hints) -> Reading:
-    """Check the tables of a network file. An error gets the line of the key at fault."""
+@contextmanager
+def with_lines(source: Source) -> Iterator[None]:
+    """An error raised inside gets the line of the key at fault."""
     try:
-        network = build_network(tables, source.name, source.stem)
+        yield
     except KeyedError as error:
         around = [(len(keys), -line) for keys, line in key_lines(source.text) if error.keys[: len(keys)] == keys]
         place = source.at(-max(around)[1]) if around else source.name
         raise InputError(place + str(error).removeprefix(source.name)) from None
+
+
+def read_tables(tables: Mapping[str, Any], source: Source, hints: Hints) -> Reading:
+    with with_lines(source):
+        network = build_network(tables, source.name, source.stem)
     if hints.delay_unit or hints.bandwidth_unit:
         return Reading(network, ("a network file states its own units, so the unit flags were not used",))
     return Reading(network)

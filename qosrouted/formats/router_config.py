@@ -4,17 +4,17 @@ import re
 from dataclasses import dataclass
 from ipaddress import IPv4Address, IPv6Address, ip_address
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from pydantic import Field
 
-from qosrouted.formats.toml import read_toml
+from qosrouted.formats.toml import open_toml
 from qosrouted.network import limits
 from qosrouted.network.classes import check_classes
 from qosrouted.network.config import LinkConfig, RouterConfig, link_end
 from qosrouted.network.errors import InputError, located, quoted
 from qosrouted.network.model import Link, Metrics, Router, check_name
-from qosrouted.network.schema import MetricsTable, Name, SharedTables, Table, parse_prefix, validate
+from qosrouted.network.schema import MetricsTable, Name, SharedTables, Table, keyed, parse_prefix, validate
 
 DEFAULT_PORT = 7460
 _ENDPOINT = re.compile(r"(?:\[(?P<v6>[^\]]+)\]|(?P<host>[\w.-]+))(?::(?P<port>[0-9]{1,5}))?")
@@ -87,7 +87,11 @@ class _ConfigFile(SharedTables):
 
 
 def read_router_config(path: Path) -> DaemonConfig:
-    data = read_toml(path)
+    with open_toml(path) as data:
+        return _daemon_config(data, path)
+
+
+def _daemon_config(data: dict[str, Any], path: Path) -> DaemonConfig:
     if "listen" not in data and "between" in str(data.get("links")):
         raise InputError(f"{path} is a network file; start it with `up`, or write router configs with `export`")
     file = validate(_ConfigFile, data, str(path))
@@ -95,7 +99,7 @@ def read_router_config(path: Path) -> DaemonConfig:
     links: list[LinkConfig] = []
     neighbors: dict[int, Endpoint] = {}
     for number, row in enumerate(file.links, 1):
-        with located(f"{path}, link {number}"):
+        with keyed(f"{path}, link {number}", "links", number - 1):
             check_name(row.neighbor, "router")
             if row.id in neighbors:
                 raise InputError(f"two links have id {row.id}")

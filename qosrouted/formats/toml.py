@@ -2,10 +2,12 @@
 
 import re
 import tomllib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from qosrouted.formats.nested import TOO_DEEP, TOO_LONG, check_values, read_tables
+from qosrouted.formats.nested import TOO_DEEP, TOO_LONG, check_values, read_tables, with_lines
 from qosrouted.formats.reading import Hints, Reading
 from qosrouted.formats.source import Source, load
 from qosrouted.network.errors import InputError, located, printable, quoted
@@ -20,8 +22,12 @@ def read(source: Source, hints: Hints) -> Reading:
     return read_tables(_parse(source), source, hints)
 
 
-def read_toml(path: Path) -> dict[str, Any]:
-    return _parse(load(path))
+@contextmanager
+def open_toml(path: Path) -> Iterator[dict[str, Any]]:
+    """Yield a file's tables. Check them inside, and an error gets its line."""
+    source = load(path)
+    with with_lines(source):
+        yield _parse(source)
 
 
 def _parse(source: Source) -> dict[str, Any]:

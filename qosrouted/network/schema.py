@@ -41,7 +41,8 @@ class KeyedError(InputError):
 
 
 @contextmanager
-def _at(place: str, *keys: str | int) -> Iterator[None]:
+def keyed(place: str, *keys: str | int) -> Iterator[None]:
+    """Like `located`, and the error also knows its keys."""
     try:
         yield
     except InputError as error:
@@ -163,9 +164,9 @@ class SharedTables(Table):
     def settings(self, source: str) -> tuple[tuple[TrafficClass, ...], Timers, Admission]:
         classes = {"default": DEFAULT_CLASSES[0]}
         for name, table in self.classes.items():
-            with _at(f"{source}, class {quoted(name)}", "classes", name):
+            with keyed(f"{source}, class {quoted(name)}", "classes", name):
                 classes[name] = _traffic_class(name, table)
-        with _at(f"{source}, timers", "timers"):
+        with keyed(f"{source}, timers", "timers"):
             timers = Timers(**self.timers.given())
         chosen = tuple(classes.values()) if self.classes else DEFAULT_CLASSES
         return chosen, timers, Admission(**self.admission.given())
@@ -244,13 +245,13 @@ def build_network(data: Mapping[str, Any], source: str, default_name: str) -> Ne
     classes, timers, admission = file.settings(source)
     routers: dict[str, Router] = {}
     for name, table in file.routers.items():
-        with _at(f"{source}, router {quoted(name)}", "routers", name):
+        with keyed(f"{source}, router {quoted(name)}", "routers", name):
             prefixes = tuple(map(parse_prefix, table.prefixes))
             routers[name] = Router(name, table.latitude, table.longitude, table.address, prefixes)
     defaults = file.defaults.over(Metrics())
     links: dict[int, Link] = {}
     for index, row in enumerate(file.links):
-        with _at(f"{source}, {_entry('links', index, {'between': row.between})}", "links", index):
+        with keyed(f"{source}, {_entry('links', index, {'between': row.between})}", "links", index):
             routers.update({end: Router(end) for end in row.between if end not in routers})
             forward = row.over(defaults)
             reverse = row.reverse.over(forward) if row.reverse else forward
@@ -263,11 +264,11 @@ def build_network(data: Mapping[str, Any], source: str, default_name: str) -> Ne
     for index, demand in enumerate(file.demands):
         for end in (demand.source, demand.destination):
             if end not in routers:
-                with _at(f"{source}, demand {index + 1}", "demands", index):
+                with keyed(f"{source}, demand {index + 1}", "demands", index):
                     raise unknown("router", end, routers)
     demands = tuple(Demand(row.source, row.destination, row.bandwidth) for row in file.demands)
     name = default_name if file.name is None else file.name
-    with _at(source, "name"):
+    with keyed(source, "name"):
         check_name(name, "network")
-    with _at(source):
+    with keyed(source):
         return Network(name, tuple(routers.values()), tuple(links.values()), classes, demands, timers, admission)

@@ -1,6 +1,9 @@
 import pytest
 
-from qosrouted.formats.toml import read_toml
+from qosrouted import InputError
+from qosrouted.formats.router_config import read_router_config
+from qosrouted.formats.scenario import read_scenario
+from qosrouted.formats.toml import open_toml
 from qosrouted.network.model import Demand, Metrics
 from tests.formats.samples import TOML, notes, parse, refusal
 
@@ -53,4 +56,14 @@ def test_the_line_is_found_in_a_table_under_a_link():
 
 def test_any_toml_file_is_decoded_like_a_network(tmp_path):
     (tmp_path / "steps.toml").write_bytes('at = "4µs"\r\n'.encode("utf-16"))
-    assert read_toml(tmp_path / "steps.toml") == {"at": "4µs"}
+    with open_toml(tmp_path / "steps.toml") as tables:
+        assert tables == {"at": "4µs"}
+
+
+def test_a_mistake_in_a_scenario_or_a_router_config_names_its_line(tmp_path):
+    (file := tmp_path / "x.toml").write_text('[[steps]]\nverify = {}\n\n[[steps]]\nat = "1s"\nwiat = {}\n')
+    with pytest.raises(InputError, match=r'x\.toml, line 6, step 2: unknown key "wiat"'):
+        read_scenario(file)
+    file.write_text('name = "a"\nlisten = "::1"\n\n[[links]]\nid = 1\nneighbor = "b"\naddress = "b:x"\n')
+    with pytest.raises(InputError, match=r'x\.toml, line 4, link 1: "b:x" is not an address'):
+        read_router_config(file)
