@@ -13,6 +13,7 @@ from qosrouted.network import limits
 _LOSS_WINDOW = 128
 _DELAY_WINDOW = 8
 _SMOOTHING = 0.25
+_NOISE_DECAY = 0.98
 _DELAY_BAND, _DELAY_BAND_US = 0.2, 500
 
 
@@ -23,6 +24,7 @@ class Meter:
         self.loss: float | None = None
         self._recent: deque[float] = deque(maxlen=_DELAY_WINDOW)
         self._smooth_us: float | None = None
+        self._noise_us = 0.0
         self.restart()
 
     def restart(self) -> None:
@@ -48,15 +50,19 @@ class Meter:
         """Take the neighbor's count of our hellos, and say whether what to advertise has changed."""
         before = (self.delay_us, self.loss)
         if len(self._recent) == _DELAY_WINDOW:
-            self._revise_delay(min(self._recent) / 2 * 1e6)  # the least of several has met no queue
+            one_way_us = sorted(round_trip_s / 2 * 1e6 for round_trip_s in self._recent)
+            least_us = one_way_us[0]  # the least of several has met no queue
+            self._revise_delay(least_us, noise_us=one_way_us[_DELAY_WINDOW // 2] - least_us)
         if 0 <= missed < expected and expected >= 16:
             self._revise_loss(missed / expected, expected)
         return before != (self.delay_us, self.loss)
 
-    def _revise_delay(self, sample_us: float) -> None:
+    def _revise_delay(self, sample_us: float, noise_us: float) -> None:
         smooth = sample_us if self._smooth_us is None else self._smooth_us
         self._smooth_us = smooth = smooth + _SMOOTHING * (sample_us - smooth)
-        if self.delay_us is None or abs(smooth - self.delay_us) > max(_DELAY_BAND * self.delay_us, _DELAY_BAND_US):
+        self._noise_us = max(noise_us, _NOISE_DECAY * self._noise_us)
+        band_us = max(_DELAY_BAND * (self.delay_us or 0), _DELAY_BAND_US, self._noise_us)
+        if self.delay_us is None or abs(smooth - self.delay_us) > band_us:
             self.delay_us = min(round(smooth), limits.DELAY_US)
 
     def _revise_loss(self, loss: float, samples: int) -> None:
@@ -64,5 +70,6 @@ class Meter:
         shown = self.loss or 0.0
         worse = max(loss, shown)
         clean = not loss and samples >= _LOSS_WINDOW
-        moved = clean or abs(loss - shown) > 3 * sqrt(worse * (1 - worse) / samples)
+        estimates = 2 if shown else 1  # what is shown was a noisy estimate too
+        moved = clean or abs(loss - shown) > 3 * sqrt(estimates * worse * (1 - worse) / samples)
         self.loss = min(loss, 0.99) if moved else shown

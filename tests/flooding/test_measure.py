@@ -9,9 +9,9 @@ TIMERS = {"hello": "100ms", "dead": "3s"}
 CLASSES = {"quick": {"optimize": ["delay"]}, "safe": {"optimize": ["loss", "delay"]}}
 
 
-async def measured(**keys):
+async def measured(seed=1, **keys):
     links = [link("a", "b", delay="10ms", **keys), *line("acb", delay="10ms")]
-    lab = await simulated(network(links, defaults={"measure": True}, timers=TIMERS, classes=CLASSES))
+    lab = await simulated(network(links, defaults={"measure": True}, timers=TIMERS, classes=CLASSES), seed=seed)
     await lab.sleep(15)
     return lab
 
@@ -43,8 +43,9 @@ async def test_loss_is_measured_in_each_direction():
     assert (await lab.lsas("c", "b"))[0]["links"][0]["loss"] == pytest.approx(0.3, abs=0.13)
 
 
-async def test_a_noisy_link_does_not_flap():
-    lab = await measured(jitter="3ms", loss="10%")
+@pytest.mark.parametrize("seed", range(8))
+async def test_a_noisy_link_does_not_flap(seed):
+    lab = await measured(seed, jitter="3ms", loss="10%")
     before, _ = await advertised(lab)
     await lab.sleep(120)
     after, end = await advertised(lab)
