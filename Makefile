@@ -2,6 +2,8 @@ PYTHON ?= python3
 BIN := .venv/bin
 KERNEL := $(wildcard qosrouted/paths/*.pyx qosrouted/paths/*.pxi)
 
+unexport PYTHONDONTWRITEBYTECODE  # with no cached bytecode, every command starts by compiling
+
 .PHONY: demo test check bench
 
 demo: .venv/installed

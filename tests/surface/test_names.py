@@ -4,6 +4,7 @@ import asyncio
 import inspect
 from dataclasses import fields
 from pathlib import Path
+from typing import Literal, get_args, get_origin, get_type_hints
 
 import typer
 
@@ -55,14 +56,21 @@ def test_python_names_and_arguments_stay():
     assert_listed("python.txt", python_names())
 
 
+def choices(hint):
+    if get_origin(hint) is Literal:
+        return list(get_args(hint))
+    return [choice for inner in get_args(hint) for choice in choices(inner)]
+
+
 def command_names():
     for name, command in typer.main.get_command(app).commands.items():
         yield name
+        hints = get_type_hints(inspect.unwrap(command.callback))
         arguments = [x for x in command.params if x.param_type_name == "argument"]
         for x in command.params:
             for spelling in [f"<{arguments.index(x) + 1}>"] if x in arguments else x.opts:
                 yield f"{name} {spelling}" + " required" * x.required
-                yield from (f"{name} {spelling} {choice}" for choice in getattr(x.type, "choices", ()))
+                yield from (f"{name} {spelling} {choice}" for choice in choices(hints[x.name]))
 
 
 def test_commands_flags_and_choices_stay():
@@ -70,7 +78,8 @@ def test_commands_flags_and_choices_stay():
 
 
 def method_names():
-    for socket, methods in (("lab", Supervisor._methods(None)), ("router", Daemon.methods(Daemon.__new__(Daemon)))):
+    supervisor, daemon = Supervisor.__new__(Supervisor), Daemon.__new__(Daemon)
+    for socket, methods in (("lab", supervisor._methods()), ("router", daemon.methods())):
         for name, (table, _) in methods.items():
             if not name.startswith("_"):
                 yield f"{socket} {name}"
