@@ -16,6 +16,7 @@ from qosrouted.network.config import LinkConfig, RouterConfig
 from qosrouted.network.errors import quoted
 from qosrouted.network.shapes import MalformedError, take
 
+_GRID_S = 0.025
 _NAMES = {wire.HELLO: "hellos", wire.UPDATE: "updates", wire.NOTE: "notes", wire.RECEIPT: "receipts"}
 _SENT = {kind: f"{name}_sent" for kind, name in _NAMES.items()}
 
@@ -119,7 +120,7 @@ class Speaker:
         periodic = now >= self._hello_at
         if periodic:
             self._hello_number += 1
-            self._hello_at = now + self._timers.hello_s * self._random.uniform(0.9, 1)
+            self._hello_at = self._next_hello_at(now)
         deadline = min(self._hello_at, self.database.deadline, self.origin.deadline)
         for adjacency in self.adjacencies.values():
             if adjacency.state != "down":
@@ -134,6 +135,13 @@ class Speaker:
             if adjacency.backlog and (due_at := self._flush(adjacency, adjacency.backlog, now)) < deadline:
                 deadline = due_at
         self.deadline = deadline
+
+    def _next_hello_at(self, now: float) -> float:
+        """Each router keeps a random phase, on a coarse grid: a lab's routers cost less if a few wake together."""
+        hello_s = self._timers.hello_s
+        step_s = hello_s / max(4, round(hello_s / _GRID_S))
+        share = self._random.uniform(0.3, 1) if self._hello_number == 1 else 1
+        return (now + share * hello_s + 1e-6) // step_s * step_s
 
     def _flush(self, adjacency: Adjacency, backlog: Backlog, now: float) -> float:
         retransmit_s, courier = adjacency.retransmit_s, adjacency.courier
