@@ -19,11 +19,14 @@ class Line:
 
     def __init__(self, metrics: Metrics, random: Random) -> None:
         self._random = random
-        self._free_at = [0.0, 0.0, 0.0]
-        self._arrives_at = [0.0, 0.0, 0.0]
+        self._metrics: Metrics | None = None
         self.tune(metrics)
 
     def tune(self, metrics: Metrics) -> None:
+        if metrics == self._metrics:
+            return
+        # What was queued at the old rate or delay holds nothing back, or a slip could block the link for hours.
+        self._metrics, self._free_at, self._arrives_at = metrics, [0.0, 0.0, 0.0], [0.0, 0.0, 0.0]
         self._delay_s, self._jitter_s = metrics.delay_us / 1e6, metrics.jitter_us / 1e6
         self._byte_s = 8 / metrics.bandwidth_bps
         self._loss = -expm1(-metrics.log_loss / 1e9)

@@ -127,18 +127,21 @@ class Standalone:
             self._new_prefixes.set()
 
     async def _keep_device(self, daemon: Daemon, device: tun.Interface) -> None:
-        """Keep a kernel route to each prefix of another router, unless it would swallow our own datagrams."""
+        """Keep a kernel route to each prefix of a reachable router, unless it would swallow our own datagrams."""
         router, configured = daemon.node.router, None
         refused: set[Prefix] = set()
         while await self._new_prefixes.wait():
             self._new_prefixes.clear()
-            wanted = {prefix for prefix, _ in router.computer.forwarder.topology.prefixes()}
+            wanted = {prefix for prefix, _ in router.computer.reachable_prefixes()}
             wanted.difference_update(router.config.prefixes)
             unsafe = {prefix for prefix in wanted if any(host in prefix for host in self._settings.underlay)}
             for prefix in unsafe - refused:
                 log.warning("no route is made to %s, since it holds a neighbor's own address", prefix)
             refused = unsafe
             config, routes = self._settings.config.tun, wanted - unsafe
-            if config and (config, routes) != configured:
-                configured = (config, routes)
-                await asyncio.to_thread(device.configure, tun.tun_mtu(config.path_mtu), config.addresses, routes)
+            if config and (self._settings, routes) != configured:  # a reload puts back what others removed
+                configured, mtu = (self._settings, routes), tun.tun_mtu(config.path_mtu)
+                try:
+                    await asyncio.to_thread(device.configure, mtu, config.addresses, routes)
+                except OSError as error:
+                    log.error("could not set up %s: %s", config.name, error)

@@ -1,5 +1,6 @@
 """The TUN device, its addresses, and the kernel routes that lead into it. All of them go when it is closed."""
 
+import errno
 import fcntl
 import logging
 import os
@@ -48,7 +49,7 @@ def open_tun(name: str) -> int:
 
 
 class Interface:
-    """One network device. It removes only the addresses and routes that it added."""
+    """One network device. It removes only the addresses and routes that it was given, and adds any that is missing."""
 
     def __init__(self, name: str) -> None:
         self._name = name
@@ -63,16 +64,17 @@ class Interface:
             try:
                 change(action, **where)
             except NetlinkError as error:
-                log.warning("could not %s %s on %s: %s", action, subject, self._name, os.strerror(error.code))
+                if error.code != errno.EEXIST:
+                    log.warning("could not %s %s on %s: %s", action, subject, self._name, os.strerror(error.code))
 
         addresses, routes = frozenset(addresses), frozenset(routes)
         with IPRoute(groups=0) as netlink:
             index = socket.if_nametoindex(self._name)
             attempt(netlink.link, "set", "the MTU", index=index, state="up", mtu=mtu)
-            for address in addresses ^ self._addresses:
+            for address in addresses | self._addresses:
                 where = {"index": index, "address": str(address), "prefixlen": address.max_prefixlen}
                 attempt(netlink.addr, "add" if address in addresses else "del", address, **where, flags=_IFA_F_NODAD)
-            for prefix in routes ^ self._routes:
+            for prefix in routes | self._routes:
                 family = socket.AF_INET if prefix.version == 4 else socket.AF_INET6
                 where = {"dst": str(prefix), "family": family, "oif": index, "priority": _ROUTE_PRIORITY}
                 attempt(netlink.route, "add" if prefix in routes else "del", prefix, **where)

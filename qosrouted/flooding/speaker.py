@@ -175,6 +175,8 @@ class Speaker:
             elif not adjacency.window.admit(counter):
                 raise RejectedError("replayed")
             elif kind == wire.PACKET:  # even from a neighbor just lost: it has come this far
+                if adjacency.backlog:  # under overload, hellos are lost among the packets
+                    adjacency.heard_at = now
                 self._listener.on_packet(link, message, now)
             elif adjacency.backlog:
                 adjacency.heard_at = now

@@ -13,6 +13,7 @@ from qosrouted.forwarding.advertisement import decode
 from qosrouted.forwarding.decision import Forwarder
 from qosrouted.forwarding.prefixes import PrefixTable
 from qosrouted.forwarding.tables import Tables
+from qosrouted.network.model import Prefix
 from qosrouted.network.shapes import MalformedError
 from qosrouted.router.outputs import Outputs
 
@@ -61,10 +62,16 @@ class Computer:
     def tables(self) -> Tables:
         return self.current().tables
 
+    def reachable_prefixes(self) -> list[tuple[Prefix, str]]:
+        """A dead router's LSA lingers, and its prefixes must not hide shorter ones that live."""
+        tables = self.tables()
+        reaches, node = tables.demands.reaches, tables.topology.node
+        return [(x, name) for x, name in tables.topology.prefixes() if name == self._name or reaches(node[name])]
+
     def prefixes(self) -> PrefixTable:
-        topology = self.current().topology
+        self.current()
         if self._prefixes is None:
-            self._prefixes = PrefixTable(topology.prefixes())
+            self._prefixes = PrefixTable(self.reachable_prefixes())
         return self._prefixes
 
     def restart(self) -> None:

@@ -104,7 +104,7 @@ class DataPlane:
         index = self._by_dscp.get(header.dscp, self._index["default"])
         packet = Packet(0, index, header.flow, delay_us=NO_BOUND, payload=payload)
         owners = self._computer.prefixes().owners(header.destination)
-        if len(owners) > 1 and self._name not in owners:  # several routers offer it: take one that can be reached
+        if len(owners) > 1 and self._name not in owners:  # several routers offer it: take one that the class reaches
             tables = self._computer.tables()
             owners = [name for name in owners if tables.fib(index).next_hops(tables.topology.node[name], 0)]
         if not owners or self._name in owners:

@@ -235,6 +235,11 @@ async def test_three_machines_carry_ipv4_and_ipv6_and_route_round_a_cut(machines
     await routers.until_route("b", "a", "bca")
     assert ping_ms(machines["a"], "10.2.0.1", "-s", "1252", "-M", "do")
     assert ping_ms(machines["a"], "fd00:2::1")
+    for state in ("down", "up"):  # which takes its routes away
+        subprocess.run([*machines["a"], "ip", "link", "set", "qos0", state], check=True)
+    routers.reload("a")
+    for address in ("10.2.0.1", "fd00:2::1"):
+        until(lambda address=address: ping_ms(machines["a"], address))
     routers.processes["b"].terminate()
     until(lambda: b"10.2.0.0" not in subprocess.check_output([*machines["a"], "ip", "route"]))
     assert "could not" not in routers.log("a")

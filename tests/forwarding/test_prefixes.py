@@ -7,6 +7,7 @@ from qosrouted.flooding.wire import PACKET, Sealer
 from qosrouted.forwarding.packet import Packet
 from qosrouted.forwarding.prefixes import PrefixTable, read_ip_header
 from qosrouted.network import limits
+from tests.helpers import line, network, simulated
 
 
 def test_the_longest_prefix_wins():
@@ -21,6 +22,15 @@ def test_the_longest_prefix_wins():
         target = address(size)
         matches = sorted((prefix for prefix in prefixes if target in prefix), key=lambda prefix: prefix.prefixlen)
         assert table.owners(target.packed) == [str(prefix) for prefix in matches[-1:]]
+
+
+async def test_a_dead_router_s_prefix_gives_way_to_a_shorter_one_that_lives():
+    routers = {"b": {"prefixes": ["2.2.2.0/24"]}, "c": {"prefixes": ["2.2.0.0/16"]}}
+    lab = await simulated(network(line("bac"), routers=routers))
+    assert lab.core("a").computer.prefixes().owners(b"\2" * 4) == ["b"]
+    await lab.router("kill", "b")
+    await lab.settle()
+    assert lab.core("a").computer.prefixes().owners(b"\2" * 4) == ["c"]
 
 
 def ipv4(port, fragment=0):
