@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from qosrouted.formats.api import build, load
-    from qosrouted.lab.lab import Lab, NotConvergedError
+    from qosrouted.lab.lab import Lab
     from qosrouted.lab.offline import all_hops, routes, verify
-    from qosrouted.network.errors import InputError
+    from qosrouted.network.errors import InputError, NotConvergedError
     from qosrouted.network.model import Metrics, Network
     from qosrouted.paths.algebra import Algebra
     from qosrouted.paths.laws import Violation, check_algebra
@@ -35,9 +35,9 @@ __all__ = [
 
 _HOMES = {
     "formats.api": ("build", "load"),
-    "lab.lab": ("Lab", "NotConvergedError"),
+    "lab.lab": ("Lab",),
     "lab.offline": ("all_hops", "routes", "verify"),
-    "network.errors": ("InputError",),
+    "network.errors": ("InputError", "NotConvergedError"),
     "network.model": ("Metrics", "Network"),
     "paths.algebra": ("Algebra",),
     "paths.laws": ("Violation", "check_algebra"),

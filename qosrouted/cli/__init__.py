@@ -17,13 +17,13 @@ import sys
 from qosrouted.cli import demo, labs, queries, files, watch, deploy  # noqa: F401  # isort: skip  (the order of --help)
 from qosrouted.cli.app import app
 from qosrouted.cli.console import complain, prepare_streams
-from qosrouted.network.errors import InputError
+from qosrouted.network.errors import InputError, NotConvergedError
 
 
 def main() -> None:
     prepare_streams()
     try:
         app(prog_name="qosrouted")
-    except InputError as error:
+    except (InputError, NotConvergedError) as error:
         complain(str(error))
-        sys.exit(2)
+        sys.exit(2 if isinstance(error, InputError) else 1)

@@ -16,18 +16,18 @@ from qosrouted.network.errors import InputError, located
 if TYPE_CHECKING:
     from qosrouted.network.model import Network
 
-Format = Annotated[Literal["toml", "graphml"], typer.Option("--to", help="The format to print.")]
+Format = Annotated[Literal["toml", "graphml"], typer.Option("--format", help="The format to print.")]
 Seed = Annotated[int, typer.Option(help="One seed gives one result.")]
 _NOISE, _WORKLOAD = "Noise on every link", "A workload of reservations"
 
 
-def _print(network: "Network", to: str, as_json: bool) -> None:
+def _print(network: "Network", file_format: str, as_json: bool) -> None:
     from qosrouted.formats import write
 
     if as_json:
         print_json(write.to_json(network))
     else:
-        sys.stdout.write(write.to_toml(network) if to == "toml" else write.to_graphml(network))
+        sys.stdout.write(write.to_toml(network) if file_format == "toml" else write.to_graphml(network))
 
 
 @app.command(rich_help_panel=FILES)
@@ -45,14 +45,14 @@ def routes(
     """Compute the tables that the routers would have."""
     from qosrouted.lab import offline
 
-    network = cli.tuned(cli.read(file, delay_unit, bandwidth_unit, encoding), algorithm)
+    network = cli.read(file, delay_unit, bandwidth_unit, encoding)
     if all_hops is None:
-        found = offline.routes(network, source, traffic_class=traffic_class, algorithm=algorithm)
-        report({"routes": found}, as_json, render.fib)
-    elif traffic_class is None:
+        network = cli.tuned(offline.narrowed(network, traffic_class, algorithm), algorithm)
+        report({"routes": offline.routes(network, source)}, as_json, render.fib)
+    elif traffic_class is None and algorithm is None:
         report({"entries": offline.all_hops(network, source, metric=all_hops)}, as_json, render.hops)
     else:
-        raise InputError("an all-hops table belongs to no class; leave out --class")
+        raise InputError("an all-hops table belongs to no class; leave out --class and --algorithm")
 
 
 @app.command(rich_help_panel=FILES)
@@ -69,6 +69,8 @@ def verify(
     from qosrouted.lab import offline
     from qosrouted.lab.verify import is_clean
 
+    if file is not None and lab is not None:
+        raise InputError("give a FILE or --lab, not both")
     if file is not None:
         verdict = offline.verify(cli.tuned(cli.read(file, delay_unit, bandwidth_unit, encoding), algorithm))
     elif algorithm is None:
@@ -127,26 +129,26 @@ def simulate(
     shares = {"lose": lose, "duplicate": duplicate, "reorder": reorder, "corrupt": corrupt}
     noise = Noise(**{name: parse_fraction(text, f"--{name}") for name, text in shares.items()})
     thresholds = [parse_fraction(text, "--threshold") for text in threshold or ("1%", "10%", "50%")]
-    offered = parse_fraction(load, "--load")
+    offered = parse_fraction(load, "--load", below=10)
     steps = read_scenario(scenario)[1] if scenario else None
     with located(str(scenario or file)):
         result = asyncio.run(run_experiment(Simulator(network, seed, noise, ideal), steps, chaos))
     if workload:
-        result["workload"] = asyncio.run(compare_policies(network, workload, offered, thresholds, seed))
+        result["workload"] = asyncio.run(compare_policies(network, workload, offered, thresholds, seed, noise, ideal))
     report(result, as_json, render.simulated, result["passed"])
 
 
 @app.command(rich_help_panel=FILES)
 def convert(
     file: cli.File,
-    to: Format = "toml",
+    file_format: Format = "toml",
     as_json: Json = False,
     delay_unit: cli.DelayUnit = None,
     bandwidth_unit: cli.BandwidthUnit = None,
     encoding: cli.Encoding = None,
 ) -> None:
     """Print any supported format as a network file."""
-    _print(cli.read(file, delay_unit, bandwidth_unit, encoding), to, as_json)
+    _print(cli.read(file, delay_unit, bandwidth_unit, encoding), file_format, as_json)
 
 
 @app.command(rich_help_panel=FILES)
@@ -154,10 +156,10 @@ def generate(
     kind: Literal["ring", "grid", "fat-tree", "waxman"],
     size: Annotated[int, typer.Argument(help="Routers; for a grid its side, and for a fat tree its k.")],
     seed: Seed = 1,
-    to: Format = "toml",
+    file_format: Format = "toml",
     as_json: Json = False,
 ) -> None:
     """Print a made-up network."""
     from qosrouted.formats.generate import generate
 
-    _print(generate(kind, size, seed), to, as_json)
+    _print(generate(kind, size, seed), file_format, as_json)

@@ -11,6 +11,7 @@ from qosrouted.cli import app as cli
 from qosrouted.cli import render
 from qosrouted.cli.app import LABS, Json, LabName, app, ask, report
 from qosrouted.cli.console import complain, progress, say
+from qosrouted.network.errors import NotConvergedError
 
 Timeout = Annotated[str, typer.Option(metavar="SECONDS", help="Give up after this long.")]
 
@@ -37,7 +38,7 @@ def up(
     encoding: cli.Encoding = None,
 ) -> None:
     """Start one process for each router, in the background, and return once they have converged."""
-    from qosrouted.lab.lab import Lab, NotConvergedError, start_detached
+    from qosrouted.lab.lab import Lab, start_detached
 
     began = time.monotonic()
     network = cli.tuned(cli.read(file, delay_unit, bandwidth_unit, encoding), algorithm, hello, dead)

@@ -55,13 +55,15 @@ def hops(result: Result) -> None:
 def lsdb(result: Result) -> None:
     rows: list[list[object]] = []
     for lsa in result["lsas"]:
-        lines = [[x["link"], x["neighbor"], *_metrics(x)] for x in lsa["links"]]
-        lines += [["", prefix, *[""] * len(_METRICS)] for prefix in lsa["prefixes"]]
+        lines = [[x["link"], x["neighbor"], *_metrics(x), format_bandwidth(x["available_bps"])] for x in lsa["links"]]
+        lines += [["", prefix, *[""] * (1 + len(_METRICS))] for prefix in lsa["prefixes"]]
         head = [lsa["origin"], lsa["sequence"], f"{lsa['lifetime_s']}s"]
-        for line in lines or [[""] * (2 + len(_METRICS))]:
+        for line in lines or [[""] * (3 + len(_METRICS))]:
             rows.append([*head, *line])
             head = [""] * len(head)
-    table(["origin", "sequence", "lifetime", "link", "to", *_METRICS], rows, empty="The database is empty.")
+    table(
+        ["origin", "sequence", "lifetime", "link", "to", *_METRICS, "available"], rows, empty="The database is empty."
+    )
 
 
 def neighbors(result: Result) -> None:
@@ -163,7 +165,7 @@ def verdict(result: Result) -> None:
 def _outcome(command: str, result: Result) -> str:
     match command:
         case "send":
-            drops = "".join(f", {count} {cause}" for cause, count in result["drops"].items())
+            drops = "".join(f", {count} {cause}" for cause, count in result["dropped"].items())
             way = f": {path(result['path'])}" if result["path"] else ""
             return f"{result['delivered']} of {result['sent']} delivered{drops}{way}"
         case "link":
@@ -196,11 +198,11 @@ def played(result: Result) -> None:
 
 def simulated(result: Result) -> None:
     if result["converged"]:
-        say(f"Converged from a cold start in {result['convergence_ms']:.1f} ms of virtual time.")
+        say(f"Converged from a cold start in {result['settled_ms']:.1f} ms of virtual time.")
     if "scenario" in result:
         played(result["scenario"])
     messages = ", ".join(f"{count:,} {kind}" for kind, count in result["messages"].items())
-    say(f"Messages in {result['virtual_ms'] / 1e3:.1f} s: {messages}; {result['control_bytes']:,} bytes.")
+    say(f"Messages in {result['virtual_ms'] / 1e3:.1f} s: {messages}; {result['control_bytes_sent']:,} bytes.")
     say(f"Packets: {', '.join(f'{count:,} {fate}' for fate, count in result['packets'].items())}.")
     say(f"Transcript: {result['transcript']}")
     if "workload" in result:

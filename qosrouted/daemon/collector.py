@@ -6,7 +6,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, TypedDict
 
-from qosrouted.daemon.commands import CancelBatch, StartBatch
+from qosrouted.daemon.commands import CancelBatch, StartBatch, StartReservation
 from qosrouted.forwarding.reservations import ReservationRow
 from qosrouted.network.errors import InputError
 from qosrouted.network.requests import Release, Reserve, Send
@@ -42,6 +42,7 @@ class Collector(ABC):
     def __init__(self, first_batch: int) -> None:
         self._last_batch = first_batch
         self._sendings: dict[int, Sending] = {}
+        self._last_reservation: dict[str, int] = {}  # so that a source that restarts gives out no id again
 
     @abstractmethod
     def clock(self) -> float: ...
@@ -66,7 +67,7 @@ class Collector(ABC):
                 sending.reports.setdefault(report["number"], report)
 
     async def start_sending(self, request: Send) -> Sending:
-        owner = None if request.reservation is None else source_of(request.reservation)
+        owner = None if request.reservation is None else split_id(request.reservation)[0]
         source = self.check_ends(owner if request.source is None else request.source, request.destination)
         self._last_batch = batch = self._last_batch + 1
         ends_at = self.clock() + request.total * request.interval_us / 1e6
@@ -101,21 +102,26 @@ class Collector(ABC):
     async def send(self, request: Send) -> SendResult:
         return await self.finish_sending(await self.start_sending(request))
 
-    async def reserve(self, request: Reserve) -> ReservationRow:
+    async def start_reserving(self, request: Reserve) -> ReservationRow:
         source = self.check_ends(request.source, request.destination)
-        row: ReservationRow = await self.ask(source, "_start_reservation", request)
-        waits = pauses()
+        order = StartReservation.model_construct(**dict(request), after=self._last_reservation.get(source, 0))
+        row: ReservationRow = await self.ask(source, "_start_reservation", order)
+        self._last_reservation[source] = split_id(row["id"])[1]
+        return row
+
+    async def reserve(self, request: Reserve) -> ReservationRow:
+        row, waits = await self.start_reserving(request), pauses()
         while row["state"] in ("pending", "moving"):  # the router itself gives up in the end
             await self.sleep(next(waits))
-            row = await self.ask(source, "_reservation", Release.model_construct(id=row["id"]))
+            row = await self.ask(row["source"], "_reservation", Release.model_construct(id=row["id"]))
         return row
 
 
-def source_of(reservation: str) -> str:
+def split_id(reservation: str) -> tuple[str, int]:
     source, _, number = reservation.rpartition("-")
-    if not (source and number.isdigit()):
+    if not (source and number.isdecimal() and len(number) < 20):
         raise InputError('a reservation\'s id is its source and a number, like "lisbon-1"')
-    return source
+    return source, int(number)
 
 
 def _unreported(number: int, source: str) -> PacketReport:

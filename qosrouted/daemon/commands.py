@@ -34,6 +34,10 @@ class CancelBatch(Table):
     batch: int
 
 
+class StartReservation(Reserve):
+    after: int = 0
+
+
 class OfName(Table):
     name: str
 
@@ -114,10 +118,11 @@ def cancel_batch(node: Node, request: CancelBatch) -> None:
     node.router.data.cancel(request.batch)
 
 
-def start_reservation(node: Node, request: Reserve) -> ReservationRow:
+def start_reservation(node: Node, request: StartReservation) -> ReservationRow:
     bound = NO_BOUND if request.max_delay_us is None else request.max_delay_us
     reservations = node.router.reservations
-    return reservations.row(reservations.request(request.destination, request.bandwidth_bps, bound, node.clock()))
+    flow = reservations.request(request.destination, request.bandwidth_bps, bound, request.after, node.clock())
+    return reservations.row(flow)
 
 
 def reservation(node: Node, request: Release) -> ReservationRow:
@@ -145,7 +150,7 @@ COMMANDS: dict[str, tuple[type[Table], Callable[[Node, Any], Any]]] = {
     "_set_link": (SetLink, set_link),
     "_start_batch": (StartBatch, start_batch),
     "_cancel_batch": (CancelBatch, cancel_batch),
-    "_start_reservation": (Reserve, start_reservation),
+    "_start_reservation": (StartReservation, start_reservation),
     "_reservation": (Release, reservation),
     "_behaviors": (OfName, behaviors),
     "_own_links": (Nothing, own_links),

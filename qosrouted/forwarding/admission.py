@@ -46,6 +46,8 @@ def explain_refusal(tables: Tables, node: int | None, delay_us: int, refusals: R
         least = view.delay.value[view.delay.latest[node]]
         return f"no path is within {format_delay(delay_us)}; the quickest takes {format_delay(least)}", 0
     bound = "" if delay_us == NO_BOUND else f" within {format_delay(delay_us)}"
+    if not widths[-1]:  # a link that has just failed says the same as one that is full
+        return f"no working path{bound} has any room", 0
     return f"no path{bound} has room; the most that would fit is {format_bandwidth(widths[-1])}", widths[-1]
 
 

@@ -69,6 +69,8 @@ class Ledger:
         self._working = working
         self.bookings: dict[int, Booking] = {}
         self.booked_bps: Counter[int] = Counter()
+        self._unconfirmed_bps: Counter[int] = Counter()
+        self._confirmed_bps: Counter[tuple[int, str]] = Counter()  # by link and reservation
         self.changed = False  # some link's total did
         self.outbox: list[tuple[int, Signal]] = []
         self.answers: deque[Signal] = deque()  # for reservations that start here
@@ -82,7 +84,9 @@ class Ledger:
         if signal.verb == Verb.SETUP:
             self._set_up(signal, booking, now)
         elif signal.verb == Verb.ACCEPT and booking:
+            self._count(booking, -1)
             booking.confirmed = True
+            self._count(booking, +1)
             self._back(signal)
         elif signal.verb == Verb.REFUSE and booking:
             self._free(booking)
@@ -103,7 +107,7 @@ class Ledger:
                 self._refuse(booking)
                 return
             self.bookings[signal.token] = booking
-            self.booked_bps[booking.link] += signal.bandwidth_bps
+            self._count(booking, +1)
             self.changed = True
         booking.expires_at = now + LIFETIME_S
         self.deadline = min(self.deadline, booking.expires_at)
@@ -112,11 +116,7 @@ class Ledger:
     def _refuse(self, booking: Booking) -> None:
         setup, link = booking.setup, booking.link
         # An unconfirmed booking may yet be refused further on, and a flow's own old path is being freed.
-        passing = sum(
-            other.setup.bandwidth_bps
-            for other in self.bookings.values()
-            if other.link == link and (not other.confirmed or other.setup.id == setup.id)
-        )
+        passing = self._unconfirmed_bps[link] + self._confirmed_bps[link, setup.id]
         room = self.room_bps(link)
         self._back(
             setup._replace(
@@ -148,8 +148,18 @@ class Ledger:
 
     def _free(self, booking: Booking) -> None:
         del self.bookings[booking.setup.token]
-        self.booked_bps[booking.link] -= booking.setup.bandwidth_bps
+        self._count(booking, -1)
         self.changed = True
+
+    def _count(self, booking: Booking, sign: int) -> None:
+        link, change_bps = booking.link, sign * booking.setup.bandwidth_bps
+        self.booked_bps[link] += change_bps
+        if not booking.confirmed:
+            self._unconfirmed_bps[link] += change_bps
+            return
+        self._confirmed_bps[key := (link, booking.setup.id)] += change_bps
+        if not self._confirmed_bps[key]:
+            del self._confirmed_bps[key]
 
     def _onward(self, signal: Signal) -> None:
         if signal.position < len(signal.links):

@@ -7,7 +7,7 @@ moving  -> active     another path accepted    any     -> released  the user is 
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from math import inf
+from math import ceil, inf
 from random import Random
 from typing import TypedDict
 
@@ -21,6 +21,8 @@ from qosrouted.network.errors import InputError, unknown
 _PATIENCE = 8  # times that a request waits for rivals to finish, or for a lost answer
 _KEEP_REFUSED_S = 60.0
 _BURST_S = 0.05
+_REVIEW_S = 0.05  # from news of the topology until the delay bounds are checked against it
+_TICKS_PER_S = 10  # long timers ring together, since each ring looks at every reservation
 
 
 class ReservationRow(TypedDict):
@@ -62,6 +64,10 @@ class Reservation:
         return True
 
 
+def _coarse(at: float) -> float:
+    return ceil(at * _TICKS_PER_S - 1e-6) / _TICKS_PER_S
+
+
 class Reservations:
     def __init__(self, router: str, ledger: Ledger, tables: Callable[[], Tables], random: Random) -> None:
         self._router, self._ledger, self._tables, self._random = router, ledger, tables, random
@@ -69,23 +75,29 @@ class Reservations:
         self.policy = admission.choose_path
         self.by_id: dict[str, Reservation] = {}
         self.changes: list[ReservationRow] = []
-        self.deadline = inf
+        self.deadline = self._review_at = inf
 
     @property
     def settled(self) -> bool:
-        return not any(flow.state in ("pending", "moving") for flow in self.by_id.values())
+        return self._review_at == inf and not any(x.state in ("pending", "moving") for x in self.by_id.values())
+
+    def note_news(self, now: float) -> None:
+        if self._review_at == inf and self.by_id:
+            self._review_at = now + _REVIEW_S
+            self.deadline = min(self.deadline, self._review_at)
 
     def find(self, identifier: str) -> Reservation:
         if identifier not in self.by_id:
             raise unknown("reservation", identifier, self.by_id)
         return self.by_id[identifier]
 
-    def request(self, destination: str, bandwidth_bps: int, max_delay_us: int, now: float) -> Reservation:
+    def request(self, destination: str, bandwidth_bps: int, max_delay_us: int, after: int, now: float) -> Reservation:
+        """Its number is above `after`, the last that a past life of this router is known to have given out."""
         if destination == self._router:
             raise InputError("a reservation needs two different routers")
         if len(self.by_id) >= limits.RESERVATIONS_PER_ROUTER:
             raise InputError(f"the router is at its limit of {limits.RESERVATIONS_PER_ROUTER} reservations")
-        self._count += 1
+        self._count = max(self._count, after) + 1
         flow = Reservation(f"{self._router}-{self._count}", destination, bandwidth_bps, max_delay_us)
         self.by_id[flow.id] = flow
         self._try_next_path(flow, now)
@@ -101,10 +113,13 @@ class Reservations:
 
     def advance(self, now: float) -> None:
         """Act on the answers that have come, and on what is due."""
+        if now >= self._review_at:
+            self._review_at = inf
+            self._move_the_slow(now)
         if now >= self.deadline:
             for flow in [flow for flow in self.by_id.values() if flow.due_at <= now]:
                 self._on_timer(flow, now)
-            self.deadline = min((flow.due_at for flow in self.by_id.values()), default=inf)
+            self.deadline = min([self._review_at, *(flow.due_at for flow in self.by_id.values())])
         while self._ledger.answers:
             answer = self._ledger.answers.popleft()
             asker = self.by_id.get(answer.id)
@@ -117,7 +132,7 @@ class Reservations:
             if flow.state != "active":
                 flow.refusals, flow.contended, flow.waits = {}, set(), 0
                 self._enter(flow, "active")
-                self._schedule(flow, now + REFRESH_S)
+                self._schedule(flow, _coarse(now + REFRESH_S))
             return
         end = (flow.path[answer.refused_at], answer.links[answer.refused_at])
         flow.refusals[end], flow.setup = answer.room_bps, None
@@ -128,24 +143,26 @@ class Reservations:
     def _on_timer(self, flow: Reservation, now: float) -> None:
         if flow.state == "refused":
             del self.by_id[flow.id]
-        elif flow.setup and flow.state == "active" and self._still_good(flow, flow.setup, now):
+        elif flow.setup and flow.state == "active" and now - flow.accepted_at <= LIFETIME_S:
             self._ledger.receive(flow.setup, now)
-            self._schedule(flow, now + REFRESH_S)
+            self._schedule(flow, _coarse(now + REFRESH_S))
         else:
             flow.waits += flow.setup is not None
             self._tear_down(flow, now)
             self._try_next_path(flow, now)
 
-    def _still_good(self, flow: Reservation, setup: Signal, now: float) -> bool:
-        if now - flow.accepted_at > LIFETIME_S:
-            return False
-        if flow.max_delay_us == NO_BOUND:
-            return True
-        tables = self._tables()
-        topology, ends = tables.topology, set(zip(flow.path, setup.links, strict=False))
-        pairs = enumerate(zip(topology.graph.tail, topology.graph.link, strict=True))
-        arcs = [arc for arc, (tail, link) in pairs if (topology.names[tail], link) in ends]
-        return tables.demands.delay_us(arcs) <= flow.max_delay_us
+    def _move_the_slow(self, now: float) -> None:
+        """Find another path for each flow whose own has grown slower than its bound."""
+        bounded = [(x, x.setup) for x in self.by_id.values() if x.setup and x.max_delay_us != NO_BOUND]
+        if not bounded:
+            return
+        topology = self._tables().topology
+        arcs = zip(topology.graph.tail, topology.graph.link, topology.graph.column["delay"], strict=True)
+        delays_us = {(topology.names[tail], link): delay_us for tail, link, delay_us in arcs}
+        for flow, setup in bounded:
+            if sum(delays_us.get(end, 0) for end in zip(flow.path, setup.links, strict=False)) > flow.max_delay_us:
+                self._tear_down(flow, now)
+                self._try_next_path(flow, now)
 
     def _try_next_path(self, flow: Reservation, now: float) -> None:
         if flow.state == "active":
@@ -175,7 +192,7 @@ class Reservations:
     def _give_up(self, flow: Reservation, reason: str, available_bps: int | None, now: float) -> None:
         flow.reason, flow.available_bps = reason, available_bps
         self._enter(flow, "refused" if flow.state == "pending" else "lost")
-        self._schedule(flow, now + _KEEP_REFUSED_S if flow.state == "refused" else inf)
+        self._schedule(flow, _coarse(now + _KEEP_REFUSED_S) if flow.state == "refused" else inf)
 
     def _tear_down(self, flow: Reservation, now: float) -> None:
         if flow.setup:

@@ -92,8 +92,8 @@ class Chaos:
         for source in random.choices(self._wiring.running, k=3):
             if source != destination and self._wiring.links:
                 bandwidth = max(1, self._link().forward.bandwidth_bps // random.choice([2, 3, 5]))
-                request = Reserve.model_validate({"destination": destination, "bandwidth": bandwidth})
-                await simulator.ask(source, "_start_reservation", request)
+                request = Reserve.model_validate({"source": source, "destination": destination, "bandwidth": bandwidth})
+                await simulator.start_reserving(request)
         for flow in list(simulator.nodes[source].router.reservations.by_id):
             if random.random() < 0.3:
                 await simulator.ask(source, "release", Release(id=flow))

@@ -24,11 +24,11 @@ class PacketTotals(TypedDict):
 class Report(TypedDict):
     passed: bool
     converged: bool
-    convergence_ms: float | None
+    settled_ms: float | None
     virtual_ms: float
     messages: dict[str, int]
-    control_bytes: int
-    retransmitted_lsas: int
+    control_bytes_sent: int
+    lsas_retransmitted: int
     packets: PacketTotals
     problems: list[str]
     transcript: str
@@ -48,7 +48,7 @@ async def run_experiment(simulator: Simulator, scenario: Scenario | None = None,
         for step in played["steps"]:
             problems += [f"step {step['step']}: {failure}" for failure in step["failures"]]
             if step["command"] == "send":
-                fates.update({None: step["result"]["delivered"], **step["result"]["drops"]})
+                fates.update({None: step["result"]["delivered"], **step["result"]["dropped"]})
     if faults:
         chaos = Chaos(simulator)
         await chaos.run(faults)
@@ -60,11 +60,11 @@ async def run_experiment(simulator: Simulator, scenario: Scenario | None = None,
     report: Report = {
         "passed": not problems,
         "converged": start["converged"],
-        "convergence_ms": start["settled_ms"],
+        "settled_ms": start["settled_ms"],
         "virtual_ms": round(1e3 * simulator.now, 3),
         "messages": {kind: totals[f"{kind}_sent"] for kind in _MESSAGES},
-        "control_bytes": totals["control_bytes_sent"],
-        "retransmitted_lsas": totals["lsas_retransmitted"],
+        "control_bytes_sent": totals["control_bytes_sent"],
+        "lsas_retransmitted": totals["lsas_retransmitted"],
         "packets": {
             "sent": fates.total(),
             "delivered": fates[None],

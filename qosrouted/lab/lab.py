@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, Literal, Self, cast
 from qosrouted.daemon.client import Client, GoneError, subscribe
 from qosrouted.lab.directory import LabDirectory
 from qosrouted.lab.offline import prepared
-from qosrouted.network.errors import InputError, located, quoted
+from qosrouted.network.errors import InputError, NotConvergedError, located, quoted
 from qosrouted.network.model import Network, check_name
 
 if TYPE_CHECKING:
@@ -28,10 +28,6 @@ if TYPE_CHECKING:
 Quantity = str | int | float  # as in the network file: "4ms", "10Gbps", "0.1%"
 
 _SUPERVISOR = "import sys; sys.path.append(sys.argv[1]); from qosrouted.lab.supervisor import main; main()"
-
-
-class NotConvergedError(Exception):
-    """A lab was started, did not converge in time, and has been stopped again."""
 
 
 class Lab:
@@ -84,7 +80,8 @@ class Lab:
             await self._client.close()
         if supervisor := self._supervisor:
             self._supervisor = None
-            supervisor.communicate()  # closing its input ends it, and it ends the routers first
+            # Any input ends it, and it ends the routers first. Closing the pipe is not enough if we have forked.
+            supervisor.communicate(b"\n")
 
     async def _start(self, on_progress: Callable[[int], None] | None = None) -> None:
         # A session of its own keeps the terminal's signals from it; the pipe ties it to this process.
@@ -98,6 +95,7 @@ class Lab:
         try:
             await self._hand_over(supervisor)
             self._client = await Client.connect(self._socket, self._what)
+            await self._call("_keep")
             waiting = self._client.request("wait", {"timeout": f"{self._timeout_s}s"})
             try:
                 while on_progress and not (await asyncio.wait([waiting], timeout=0.2))[0]:
@@ -243,9 +241,15 @@ async def host_namespace(lab: Lab, router: str) -> Path:
 
 
 async def stopped(lab: Lab) -> None:
-    """Return when the lab has gone."""
-    if lab._client:
-        await asyncio.wait([lab._client.reading])
+    """Return when the lab has gone. The end of our connection proves nothing, since a full server drops one."""
+    try:
+        supervisor = os.pidfd_open(await lab._call("_pid"))
+    except (GoneError, ProcessLookupError):
+        return
+    try:
+        await _readable(supervisor)
+    finally:
+        os.close(supervisor)
 
 
 async def _readable(fd: int) -> None:

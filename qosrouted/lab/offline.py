@@ -25,6 +25,16 @@ def prepared(network: Network, algorithm: str | None) -> Network:
     return network
 
 
+def narrowed(network: Network, traffic_class: str | None, algorithm: str | None) -> Network:
+    """The network with only this class, if one is named."""
+    if traffic_class is None:
+        return network
+    cls = find_class(network.classes, traffic_class)
+    if algorithm in ("otf", "ts"):
+        replace(cls, algorithm=algorithm)  # asked for by name, so it is refused rather than passed over
+    return replace(network, classes=(cls,))
+
+
 def _tables(network: Network, source: str | None) -> Iterator[Tables]:
     if source is not None and source not in network.names:
         raise unknown("router", source, network.names)
@@ -51,12 +61,8 @@ def routes(
             fib = compute_fib(topology.graph, topology.usable(), cls, algebra, tables.source)
             found += rows.route_rows(topology, tables.source, cls.name, fib)
         return found
-    if traffic_class is not None:
-        cls = find_class(network.classes, traffic_class)
-        if algorithm in ("otf", "ts"):
-            replace(cls, algorithm=algorithm)  # asked for by name, so it is refused rather than passed over
-        network = replace(network, classes=(cls,))
-    return [row for tables in _tables(prepared(network, algorithm), source) for row in rows.fib_rows(tables)]
+    network = prepared(narrowed(network, traffic_class, algorithm), algorithm)
+    return [row for tables in _tables(network, source) for row in rows.fib_rows(tables)]
 
 
 def all_hops(

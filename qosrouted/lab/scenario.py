@@ -4,15 +4,15 @@ from collections import Counter
 from collections.abc import Mapping
 from typing import Any, TypedDict
 
-from qosrouted.daemon.collector import Sending, SendResult
+from qosrouted.daemon.collector import Sending, SendResult, split_id
 from qosrouted.lab.testbed import Testbed
 from qosrouted.network.classes import find_class
-from qosrouted.network.errors import InputError, located, unknown
-from qosrouted.network.requests import Scenario, Step
+from qosrouted.network.errors import InputError, located, quoted, unknown
+from qosrouted.network.requests import Release, Scenario, Step
 
 _CHECKABLE = {
     "send": ("sent", "delivered", "lost", "looped", "path"),
-    "reserve": ("admitted", "id", "path", "available_bps"),
+    "reserve": ("admitted", "path", "available_bps"),
     "wait": ("converged", "settled_ms"),
     "verify": ("checked", "loops", "suboptimal", "unreachable", "diverted"),
 }
@@ -28,7 +28,7 @@ class Tally(TypedDict):
     lost: int
     looped: int  # of the lost: those that died of their hop limit
     path: list[str] | None  # if all that arrived took the same one
-    drops: dict[str, int]
+    dropped: dict[str, int]
 
 
 class StepResult(TypedDict):
@@ -53,7 +53,7 @@ def tally(result: SendResult) -> Tally:
         "lost": drops.total(),
         "looped": drops["hop limit"],
         "path": list(paths.pop()) if len(paths) == 1 else None,
-        "drops": dict(drops),
+        "dropped": dict(drops),
     }
 
 
@@ -65,6 +65,7 @@ async def play(testbed: Testbed, scenario: Scenario) -> PlayResult:
     began = testbed.clock()
     results: list[StepResult] = []
     sendings: list[tuple[StepResult, Sending]] = []
+    made: dict[str, list[str]] = {}  # the ids of this play's reservations, by source
 
     async def finish_sends() -> None:
         while sendings:
@@ -79,11 +80,14 @@ async def play(testbed: Testbed, scenario: Scenario) -> PlayResult:
                 await testbed.sleep(max(0.0, began + step.at_us / 1e6 - testbed.clock()))
             command, at_ms = step.commands[0], round(1e3 * (testbed.clock() - began), 3)
             results.append({"step": number, "at_ms": at_ms, "command": command, "result": {}, "failures": []})
+            request = _with_real_id(getattr(step, command), made)
             with located(f"step {number}"):
                 if step.send:
-                    sendings.append((results[-1], await testbed.start_sending(step.send)))
+                    sendings.append((results[-1], await testbed.start_sending(request)))
                 else:
-                    results[-1]["result"] = await getattr(testbed, command)(getattr(step, command))
+                    result = results[-1]["result"] = await getattr(testbed, command)(request)
+                    if step.reserve:
+                        made.setdefault(result["source"], []).append(result["id"])
         await finish_sends()
     finally:
         for _, sending in sendings:
@@ -96,6 +100,15 @@ async def play(testbed: Testbed, scenario: Scenario) -> PlayResult:
             if not _meets(row["result"][key], wanted)
         ]
     return {"passed": not any(row["failures"] for row in results), "steps": results}
+
+
+def _with_real_id(request: Any, made: Mapping[str, list[str]]) -> Any:
+    """In a scenario, `a-2` is its own second reservation from `a`, so that it can be played again."""
+    field = "id" if isinstance(request, Release) else "reservation"
+    if (identifier := getattr(request, field, None)) is None:
+        return request
+    source, number = split_id(identifier)
+    return request.model_copy(update={field: made[source][number - 1]})
 
 
 def _meets(value: Any, wanted: object) -> bool:
@@ -114,6 +127,11 @@ def _check(testbed: Testbed, step: Step, earlier: list[Step]) -> None:
         testbed.wiring.check_router(step.router.name)
     if (ends := step.send or step.reserve) and not (step.send and step.send.reservation):
         testbed.check_ends(ends.source, ends.destination)
+    identifier = step.release.id if step.release else step.send.reservation if step.send else None
+    if identifier is not None:
+        source, number = split_id(identifier)
+        if not 0 < number <= sum(bool(x.reserve and x.reserve.source == source) for x in earlier):
+            raise InputError(f"no earlier step makes reservation {quoted(identifier)}")
     if step.send and step.send.traffic_class is not None:
         find_class(testbed.network.classes, step.send.traffic_class)
     for key, wanted in step.expect.items():

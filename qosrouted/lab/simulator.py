@@ -17,7 +17,7 @@ from typing import Any
 
 from qosrouted.daemon.commands import COMMANDS
 from qosrouted.daemon.node import Node
-from qosrouted.lab.testbed import Testbed
+from qosrouted.lab.testbed import PATIENCE_S, Testbed
 from qosrouted.network.model import Network
 from qosrouted.network.schema import Table
 from qosrouted.router.outputs import Event, PacketReport
@@ -39,7 +39,7 @@ class Simulator(Testbed):
     def __init__(self, network: Network, seed: int = 1, noise: Noise | None = None, ideal: bool = False) -> None:
         self.now = 0.0
         self.random = Random(seed)
-        super().__init__(network, self.random.randbytes(32))
+        super().__init__(network, self.random.randbytes(32), ideal)
         self.noise, self._ideal = noise, ideal
         self.nodes: dict[str, Node] = {}
         self.counters: Counter[str] = Counter()  # of the routers that have gone
@@ -109,7 +109,9 @@ class Simulator(Testbed):
         finally:
             self.step(router)
 
-    async def ask_each(self, orders: Sequence[tuple[str, Table]], method: str) -> list[Any]:
+    async def ask_each(
+        self, orders: Sequence[tuple[str, Table]], method: str, patience_s: float = PATIENCE_S
+    ) -> list[Any]:
         return [await self.call(name, method, request) if name in self.nodes else None for name, request in orders]
 
     async def launch(self, routers: list[str]) -> None:

@@ -1,7 +1,7 @@
 """The testbed of real processes, and the lab's control socket. `Lab` runs this file as a program.
 
 It reads its orders from standard input, and answers with one line: empty once the routers are started, or else
-an error. When standard input closes it ends the lab, unless it has been told to detach.
+an error. When standard input closes, or brings more, it ends the lab, unless it has been told to detach.
 """
 
 import asyncio
@@ -24,7 +24,7 @@ from qosrouted.lab import hosts
 from qosrouted.lab.directory import LabDirectory
 from qosrouted.lab.processes import Processes, log_to, raise_file_limit
 from qosrouted.lab.scenario import play
-from qosrouted.lab.testbed import Testbed
+from qosrouted.lab.testbed import PATIENCE_S, Testbed
 from qosrouted.lab.wiring import LinkStatus
 from qosrouted.network import requests
 from qosrouted.network.errors import InputError, quoted
@@ -34,7 +34,7 @@ from qosrouted.network.schema import Table
 from qosrouted.paths.custom import check_custom_classes
 from qosrouted.router.outputs import Event
 
-_PATIENCE_S = 30.0  # with a router that is alive and does not answer
+_STATUS_PATIENCE_S = 5.0
 
 
 class RouterStatus(TypedDict):
@@ -71,7 +71,7 @@ class Supervisor(Testbed):
     clock = staticmethod(time.monotonic)
 
     def __init__(self, network: Network, directory: LabDirectory, ideal: bool, made: dict[str, hosts.Host]) -> None:
-        super().__init__(network, secrets.token_bytes(32))
+        super().__init__(network, secrets.token_bytes(32), ideal)
         self._directory, self._hosts = directory, made
         self.processes = Processes(self.wiring, directory.path, not ideal, made)
         self._clients: dict[str, Client] = {}
@@ -123,16 +123,18 @@ class Supervisor(Testbed):
 
     async def call(self, router: str, method: str, request: Table) -> Any:
         try:
-            return await asyncio.wait_for(self._request(router, method, request), _PATIENCE_S)
+            return await asyncio.wait_for(self._request(router, method, request), PATIENCE_S)
         except TimeoutError:
             raise GoneError(f"router {quoted(router)} does not answer") from None
 
-    async def ask_each(self, orders: Sequence[tuple[str, Table]], method: str) -> list[Any]:
+    async def ask_each(
+        self, orders: Sequence[tuple[str, Table]], method: str, patience_s: float = PATIENCE_S
+    ) -> list[Any]:
         futures = [self._request(name, method, request) if name in self._clients else None for name, request in orders]
         asked = [future for future in futures if future]
         try:
             if asked:
-                await asyncio.wait(asked, timeout=_PATIENCE_S)
+                await asyncio.wait(asked, timeout=patience_s)
         finally:
             for future in asked:
                 future.cancel()
@@ -157,7 +159,7 @@ class Supervisor(Testbed):
         gone = self._halting[router] = asyncio.Event()
         self.processes.signal(router, signal.SIGTERM if cleanly else signal.SIGKILL)
         try:
-            await asyncio.wait_for(gone.wait(), _PATIENCE_S)
+            await asyncio.wait_for(gone.wait(), PATIENCE_S)
         except TimeoutError:
             self.processes.signal(router, signal.SIGKILL)
             await gone.wait()
@@ -191,6 +193,8 @@ class Supervisor(Testbed):
             "subscribe": (Nothing, self._subscribe),
             "down": (Nothing, self._down),
             "_progress": (Nothing, self._progress),
+            "_keep": (Nothing, self._keep),
+            "_pid": (Nothing, self._pid),
             "_detach": (Nothing, self._detach),
             "_namespace": (OfName, self._namespace),
         }
@@ -210,7 +214,7 @@ class Supervisor(Testbed):
         return result
 
     async def _status(self) -> Status:
-        converged = (await self.convergence())["converged"]
+        converged = (await self.convergence(_STATUS_PATIENCE_S))["converged"]
         routers = []
         for router in self.network.routers:
             name = router.name
@@ -264,6 +268,13 @@ class Supervisor(Testbed):
 
     async def _progress(self, request: Nothing, peer: rpc.Peer) -> int:
         return self.ready
+
+    async def _keep(self, request: Nothing, peer: rpc.Peer) -> None:
+        """The lab's owner may be idle for long, and is the last client to be dropped to make room."""
+        peer.keep = True
+
+    async def _pid(self, request: Nothing, peer: rpc.Peer) -> int:
+        return os.getpid()
 
     async def _detach(self, request: Nothing, peer: rpc.Peer) -> None:
         asyncio.get_running_loop().remove_reader(sys.stdin)

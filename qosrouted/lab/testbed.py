@@ -3,9 +3,10 @@
 from abc import abstractmethod
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any, TypedDict
 
-from qosrouted.daemon.collector import Collector, pauses, source_of
+from qosrouted.daemon.collector import Collector, pauses, split_id
 from qosrouted.daemon.commands import OfName, State
 from qosrouted.forwarding.reservations import ReservationRow
 from qosrouted.lab.optimum import Edge
@@ -19,6 +20,7 @@ from qosrouted.network.schema import Table
 from qosrouted.router.outputs import Event
 
 NOTHING = Nothing.model_construct()
+PATIENCE_S = 30.0  # with a router that is alive and does not answer
 _TEARDOWN_S = 3.0
 
 
@@ -29,16 +31,20 @@ class Convergence(TypedDict):
 
 
 class Testbed(Collector):
-    def __init__(self, network: Network, key: bytes) -> None:
+    def __init__(self, network: Network, key: bytes, ideal: bool) -> None:
         super().__init__(first_batch=0)
+        if ideal:  # there is nothing to measure
+            network = replace(network, links=tuple(replace(link, measure=False) for link in network.links))
         self.network = network
         self.wiring = Wiring(network, key)
         self.changed_at = self.clock()
         self.ready = 0  # routers that had nothing left to do, at the latest look
 
     @abstractmethod
-    async def ask_each(self, orders: Sequence[tuple[str, Table]], method: str) -> list[Any]:
-        """Ask several routers at once. One that has stopped gives None."""
+    async def ask_each(
+        self, orders: Sequence[tuple[str, Table]], method: str, patience_s: float = PATIENCE_S
+    ) -> list[Any]:
+        """Ask several routers at once. One that has stopped, or does not answer in time, gives None."""
 
     @abstractmethod
     async def launch(self, routers: list[str]) -> None:
@@ -59,9 +65,9 @@ class Testbed(Collector):
     @abstractmethod
     async def call(self, router: str, method: str, request: Table) -> Any: ...
 
-    async def ask_all(self, method: str, request: Table = NOTHING) -> dict[str, Any]:
+    async def ask_all(self, method: str, request: Table = NOTHING, patience_s: float = PATIENCE_S) -> dict[str, Any]:
         running = self.wiring.running
-        answers = await self.ask_each([(router, request) for router in running], method)
+        answers = await self.ask_each([(router, request) for router in running], method, patience_s)
         return {router: answer for router, answer in zip(running, answers, strict=True) if answer is not None}
 
     def check_ends(self, source: str | None, destination: str | None) -> str:
@@ -110,6 +116,7 @@ class Testbed(Collector):
         if request.action == "start":
             await self.note_state(name, "running")
             await self.launch([name])
+            await self._rewire(self.wiring.links_of(name))  # it heard of no change while it was starting
         else:
             await self.halt(name, cleanly=request.action == "stop")
             await self.note_state(name, "stopped" if request.action == "stop" else "killed")
@@ -123,7 +130,7 @@ class Testbed(Collector):
 
     async def release(self, request: Release) -> ReservationRow:
         """Return once the path is free, so that the next request finds it so."""
-        source = self.check_ends(source_of(request.id), None)
+        source = self.check_ends(split_id(request.id)[0], None)
         row: ReservationRow = await self.ask(source, "release", request)
         show = Show.model_construct(table="reservations")
         give_up_at = self.clock() + _TEARDOWN_S
@@ -146,9 +153,9 @@ class Testbed(Collector):
             return {"routers": list((await self.ask_all("show", request)).values())}
         return await self.ask(self.check_ends(request.router, request.destination), "show", request)
 
-    async def convergence(self) -> Convergence:
+    async def convergence(self, patience_s: float = PATIENCE_S) -> Convergence:
         """Every live link is adjacent and no other, each group has one database, and nobody has work left."""
-        states: dict[str, State] = await self.ask_all("_state")
+        states: dict[str, State] = await self.ask_all("_state", NOTHING, patience_s)
         wiring, obstacles = self.wiring, {}
         for group in wiring.groups():
             digests = [states[name]["digest"] for name in group if name in states]
@@ -178,7 +185,7 @@ class Testbed(Collector):
         waits = pauses(0.01, 0.1)
         while True:
             began = self.clock()
-            result = await self.convergence()
+            result = await self.convergence(min(PATIENCE_S, max(1.0, give_up_at - began)))
             if result["converged"] or self.clock() >= give_up_at:
                 return result
             # Asking takes the routers' time, so a look that was slow is followed by a longer pause.

@@ -77,6 +77,8 @@ class Wiring:
 
     def change(self, request: ChangeLink) -> list[Link]:
         links = self.select(request)
+        if request.action == "up" and request.one_way and any(link.id in self._down for link in links):
+            raise InputError("only a silent failure can be mended one way, and this link is down")
         senders = request.between[: 1 if request.one_way else 2]
         for link in links:
             directions = {(link.id, sender) for sender in senders}

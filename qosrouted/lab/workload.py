@@ -6,7 +6,7 @@ from typing import TypedDict
 
 from qosrouted.forwarding import admission
 from qosrouted.lab.offline import all_hops
-from qosrouted.lab.simulator import Simulator
+from qosrouted.lab.simulator import Noise, Simulator
 from qosrouted.network.classes import DEFAULT_CLASSES
 from qosrouted.network.errors import InputError
 from qosrouted.network.model import Demand, Network
@@ -60,9 +60,7 @@ def arrivals(network: Network, requests: int, load: float, seed: int) -> list[Ar
     return found
 
 
-async def offer(network: Network, flows: list[Arrival], policy: str, threshold: float, seed: int) -> Blocking:
-    network = replace(network, classes=DEFAULT_CLASSES[:1], admission=replace(network.admission, threshold=threshold))
-    simulator = Simulator(network, seed)
+async def offer(simulator: Simulator, flows: list[Arrival], policy: str) -> Blocking:
     await simulator.start()
     await simulator.wait(Wait.model_validate({}))
     for node in simulator.nodes.values():
@@ -81,8 +79,8 @@ async def offer(network: Network, flows: list[Arrival], policy: str, threshold: 
         await simulator.sleep(max(0.0, began + at_s - simulator.now))
         demand = flows[number].demand
         if number not in ids:
-            request = Reserve.model_validate({"destination": demand.destination, "bandwidth": demand.bandwidth_bps})
-            ids[number] = (await simulator.ask(demand.source, "_start_reservation", request))["id"]
+            request = {"source": demand.source, "destination": demand.destination, "bandwidth": demand.bandwidth_bps}
+            ids[number] = (await simulator.start_reserving(Reserve.model_validate(request)))["id"]
         elif ids[number] not in refused:
             await simulator.ask(demand.source, "release", Release(id=ids[number]))
     await simulator.wait(Wait.model_validate({}))
@@ -90,7 +88,7 @@ async def offer(network: Network, flows: list[Arrival], policy: str, threshold: 
     blocked = sum(x.demand.bandwidth_bps for n, x in enumerate(flows) if ids[n] in refused)
     return {
         "policy": policy,
-        "threshold": threshold,
+        "threshold": simulator.network.admission.threshold,
         "requests": len(flows),
         "refused": len(refused),
         "bandwidth_blocked": round(blocked / sum(x.demand.bandwidth_bps for x in flows), 6),
@@ -100,10 +98,17 @@ async def offer(network: Network, flows: list[Arrival], policy: str, threshold: 
 
 
 async def compare_policies(
-    network: Network, requests: int, load: float, thresholds: list[float], seed: int
+    network: Network,
+    requests: int,
+    load: float,
+    thresholds: list[float],
+    seed: int,
+    noise: Noise | None = None,
+    ideal: bool = False,
 ) -> list[Blocking]:
     """Offer the very same arrivals under each policy and threshold."""
     if not load:
         raise InputError("a workload's load must be above zero")
-    flows = arrivals(network, requests, load, seed)
-    return [await offer(network, flows, policy, threshold, seed) for policy in POLICIES for threshold in thresholds]
+    flows, network = arrivals(network, requests, load, seed), replace(network, classes=DEFAULT_CLASSES[:1])
+    variants = [replace(network, admission=replace(network.admission, threshold=x)) for x in thresholds]
+    return [await offer(Simulator(x, seed, noise, ideal), flows, policy) for policy in POLICIES for x in variants]

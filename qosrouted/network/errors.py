@@ -1,4 +1,4 @@
-"""The error that bad input raises, and help with wording it."""
+"""The errors that users see, and help with wording them."""
 
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
@@ -7,6 +7,10 @@ from difflib import get_close_matches
 
 class InputError(ValueError):
     """Something that the user gave is wrong. The message names the place and the cause."""
+
+
+class NotConvergedError(Exception):
+    """A lab was started, did not converge in time, and has been stopped again."""
 
 
 @contextmanager

@@ -27,6 +27,16 @@ class Show(Table):
     metric: Literal["bandwidth", "delay"] = "bandwidth"
     destination: Name | None = None
 
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.traffic_class is not None and self.table != "fib":
+            raise InputError(f"a class goes with fib, not with {self.table}")
+        if self.metric != "bandwidth" and self.table != "hops":
+            raise InputError(f"a metric goes with hops, not with {self.table}")
+        if self.destination is not None and self.table not in ("fib", "hops"):
+            raise InputError(f"a destination goes with fib or hops, not with {self.table}")
+        return self
+
 
 class Send(Table):
     source: Name | None = None
@@ -83,6 +93,8 @@ class ChangeLink(MetricsTable):
             raise InputError("say what to set: delay, bandwidth, loss, jitter or cost")
         if self.action != "set" and self.metrics():
             raise InputError(f'metrics go with "set", not with "{self.action}"')
+        if self.action == "set" and self.silent:
+            raise InputError("only a failure can be silent")
         if self.action == "down" and self.one_way and not self.silent:
             raise InputError("only a silent failure can be one-way")
         return self

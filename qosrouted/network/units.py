@@ -88,15 +88,15 @@ def parse_bandwidth_bps(value: object, what: str = "bandwidth") -> int:
     return round(bps)
 
 
-def parse_fraction(value: object, what: str) -> float:
-    """Read "0.1%" or a bare 0.001. The result is below one."""
+def parse_fraction(value: object, what: str, below: float = 1) -> float:
+    """Read "0.1%" or a bare 0.001."""
     number, unit = _split(value, what, "0.1%")
     if unit not in ("", "%"):
         raise InputError(f'{what} {quoted(value)} has an unknown unit; write a fraction, or like "0.1%"')
     fraction = round(float(number / 100 if unit else number), 9)
-    if fraction >= 1:
+    if fraction >= below:
         hint = f'; a bare number is a fraction, so perhaps "{number}%"' if not unit and number < 100 else ""
-        raise InputError(f"{what} {quoted(value)} must be below 100%{hint}")
+        raise InputError(f"{what} {quoted(value)} must be below {below:.0%}{hint}")
     return fraction
 
 

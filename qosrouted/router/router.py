@@ -118,6 +118,7 @@ class Router:
     def _take_news(self, now: float) -> None:
         if self.speaker.database.changed:
             self.computer.note_news(now)
+        self.reservations.note_news(now)
         if self.speaker.origin.contested(now) != self._contested:
             self._contested = not self._contested
             if self._contested:

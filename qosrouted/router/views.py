@@ -47,12 +47,16 @@ class NeighborRow(LinkRow):
     problem: str | None
 
 
+class AdvertisedRow(LinkRow):
+    available_bps: int
+
+
 class LsaRow(TypedDict):
     origin: str
     fragment: int
     sequence: int
     lifetime_s: int
-    links: list[LinkRow]
+    links: list[AdvertisedRow]
     prefixes: list[str]
 
 
@@ -122,8 +126,14 @@ def lsdb(router: Router, now: float) -> list[LsaRow]:
             contents = decode(lsa.body)
         except MalformedError:
             contents = Advertisement()
-        links: list[LinkRow] = [
-            {"link": end.id, "neighbor": end.neighbor, **link_metrics(end.metrics), "tags": sorted(end.tags)}
+        links: list[AdvertisedRow] = [
+            {
+                "link": end.id,
+                "neighbor": end.neighbor,
+                **link_metrics(end.metrics._replace(bandwidth_bps=end.capacity_bps)),
+                "available_bps": end.metrics.bandwidth_bps,
+                "tags": sorted(end.tags),
+            }
             for end in contents.links
         ]
         rows.append(

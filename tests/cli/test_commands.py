@@ -58,6 +58,11 @@ def test_mistakes_with_a_running_lab_name_their_cause():
         ("link down lisbon warsaw", '"lisbon" is linked to madrid, london'),
         ("link set lisbon madrid --delay 4", 'write "4ms" or "4us"'),
         ("link down lisbon madrid --link 9", "are [1], not 9"),
+        ("link set lisbon madrid --cost 2 --silent", "only a failure can be silent"),
+        ("show hops lisbon --class voice", "a class goes with fib, not with hops"),
+        ("show fib lisbon --metric delay", "a metric goes with hops, not with fib"),
+        ("show lsdb lisbon --to paris", "a destination goes with fib or hops"),
+        ("verify net.toml --lab backbone", "give a FILE or --lab, not both"),
         ("router start paris", 'router "paris" is already running'),
         ("status --lab backbon", 'did you mean "backbone"?'),
     ]:
@@ -80,6 +85,17 @@ def test_a_bad_file_starts_nothing(keys, cause, tmp_path, state):
     assert "bad.toml, line 3, link 1 (a-b): " in error
     assert cause in error
     assert not state.exists()
+
+
+def test_routes_for_one_class_are_not_troubled_by_the_others():
+    assert run_json("routes", CONFIGS / "multipath.toml", "--class", "default", "--algorithm", "ts")["routes"]
+    assert run("routes", CONFIGS / "widest-loop.toml", "--class", "default").stderr == ""
+
+
+def test_a_workload_may_be_more_than_the_network_holds():
+    options = ["--workload", 200, "--threshold", "10%", "--load"]
+    light, heavy = (run_json("simulate", CONFIGS / "triangle.toml", *options, x)["workload"] for x in ("5%", "300%"))
+    assert heavy[0]["bandwidth_blocked"] > light[0]["bandwidth_blocked"] + 0.2
 
 
 def test_with_no_lab_a_command_says_so():
@@ -108,7 +124,7 @@ def test_a_slow_start_shows_a_progress_bar_on_a_terminal(tmp_path):
 
 
 def test_commands_on_a_file_need_no_lab(tmp_path):
-    (tmp_path / "grid.graphml").write_text(run("generate", "grid", 3, "--to", "graphml").stdout)
+    (tmp_path / "grid.graphml").write_text(run("generate", "grid", 3, "--format", "graphml").stdout)
     (tmp_path / "grid").write_text(run("convert", tmp_path / "grid.graphml").stdout)
     assert run_json("verify", tmp_path / "grid", "--algorithm", "ts")["checked"] == 7 * 9 * 8
     assert "warsaw 4 400Gbps" in " ".join(

@@ -53,6 +53,12 @@ async def test_a_noisy_link_does_not_flap(seed):
     assert end["delay_us"] == pytest.approx(10_000, rel=0.3)
 
 
+async def test_an_ideal_link_keeps_the_delay_that_it_is_given():
+    lab = await simulated(network([link("a", "c", delay="40ms", measure=True)], timers=TIMERS), ideal=True)
+    await lab.sleep(15)
+    assert (await advertised(lab))[1]["delay_us"] == 40_000
+
+
 async def test_queueing_is_left_out():
     lab = await measured(bandwidth="10M")
     before = await advertised(lab)

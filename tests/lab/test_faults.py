@@ -8,6 +8,7 @@ import pytest
 from qosrouted import InputError
 from qosrouted.daemon.node import Node
 from qosrouted.flooding.database import LAST_SEQUENCE, Lsa
+from qosrouted.flooding.wire import HELLO
 from qosrouted.formats.generate import generate
 from qosrouted.lab.simulator import Noise
 from qosrouted.network import limits
@@ -270,3 +271,30 @@ async def test_a_silent_failure_is_found_within_three_hellos_of_50ms():
     lab = await simulated(network(TRIANGLE, timers={"hello": "50ms", "dead": "150ms"}))
     await lab.link("down", "a", "b", silent=True)
     assert 100 <= (await lab.wait())["settled_ms"] <= 160
+
+
+@pytest.mark.parametrize(
+    ("slip", "meant"), [({"bandwidth": 10}, {"bandwidth": "10G"}), ({"delay": "50s"}, {"delay": "5ms"})]
+)
+async def test_a_link_works_again_as_soon_as_a_slip_is_put_right(slip, meant):
+    lab = await simulated(network(line("ab")))
+    await lab.link("set", "a", "b", **slip)
+    await lab.sleep(2)
+    await lab.link("set", "a", "b", **meant)
+    assert (await lab.wait(timeout_s=3))["converged"]
+
+
+async def test_a_link_that_is_down_cannot_be_mended_one_way():
+    lab = await simulated(network(line("ab")))
+    await lab.link("down", "a", "b")
+    with pytest.raises(InputError, match="only a silent failure"):
+        await lab.link("up", "a", "b", one_way=True)
+
+
+async def test_packets_keep_a_neighbor_alive_while_its_hellos_are_lost(monkeypatch):
+    lab = await simulated(network(line("ab"), timers=QUICK))
+    carry = lab.sim.carry
+    monkeypatch.setattr(lab.sim, "carry", lambda to, data: (to, data[2]) != ("b", HELLO) and carry(to, data))
+    assert (await lab.send("a", "b", count=300))["delivered"] == 300
+    await lab.sleep(3)
+    assert lab.sim.totals()["neighbors_timed_out"] == 1

@@ -9,13 +9,16 @@ import socket
 import stat
 import subprocess
 import sys
+from contextlib import AsyncExitStack
 from pathlib import Path
 
 import pytest
 
 from qosrouted import InputError, Lab
+from qosrouted.daemon.rpc import CLIENTS
 from qosrouted.formats.generate import generate
 from qosrouted.formats.write import to_toml
+from qosrouted.lab.lab import stopped
 from qosrouted.lab.processes import LOG_BYTES
 from tests.helpers import (
     CONFIGS,
@@ -218,3 +221,33 @@ def test_a_router_process_loads_none_of_the_heavy_libraries():
     loaded = set(json.loads(subprocess.check_output([sys.executable, "-c", code])))
     assert "uvloop" in loaded
     assert loaded.isdisjoint({"networkx", "numpy", "typer", "rich", "aiohttp", "pyroute2", "prometheus_client"})
+
+
+async def test_a_lab_ends_though_a_forked_child_holds_its_pipe():
+    async with Lab(network(line("ab"))) as lab:
+        started = pids(await lab.status())
+        child = subprocess.Popen(["sleep", "120"], stdout=lab._supervisor.stdin)
+    still_held = child.poll() is None
+    child.kill()
+    child.wait()
+    assert still_held
+    assert not any(map(alive, started))
+
+
+async def test_a_crowd_of_clients_drops_neither_the_lab_s_owner_nor_one_who_waits_for_its_end():
+    async with Lab(network(line("ab"))) as lab, AsyncExitStack() as crowd:
+        watchers = []
+        for _ in range(CLIENTS + 5):
+            guest = await crowd.enter_async_context(Lab.attach())
+            watchers.append(asyncio.create_task(stopped(guest)))
+            await guest.show("stats", "a")
+        assert (await lab.status())["converged"]
+        assert not any(watcher.done() for watcher in watchers)
+        await lab.down()
+        await asyncio.wait_for(asyncio.gather(*watchers), 60)
+
+
+async def test_wait_names_a_router_that_hangs():
+    async with Lab(network(line("ab"), timers={"dead": "100s"})) as lab:
+        os.kill(pids(await lab.status())[1], signal.SIGSTOP)
+        assert (await lab.wait(timeout_s=0.1))["waiting_for"] == "a does not answer"

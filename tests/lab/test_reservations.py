@@ -31,7 +31,7 @@ async def test_nine_of_sixteen_racing_requests_are_admitted_and_again_after_rele
     request = Reserve.model_validate({"destination": "sink", "bandwidth": "300M"})
     for _ in range(2):
         for source in ["left", "right"] * 8:
-            await lab.sim.ask(source, "_start_reservation", request)
+            await lab.sim.start_reserving(request.model_copy(update={"source": source}))
         await lab.settle()
         admitted = (await lab.show("reservations"))["reservations"]
         assert [row["state"] for row in admitted] == ["active"] * 9
@@ -118,7 +118,7 @@ async def test_a_reservation_moves_and_is_then_reported_lost(mishap):
     lab = await simulated(network(SQUARE, timers=QUICK))
     row = await lab.reserve("s", "t", bandwidth="300M", max_delay="10ms")
     await mishap(lab)
-    await lab.sleep(11)
+    await lab.settle()
     assert await flows(lab) == [("active", "sbct")]
     assert await booked(lab) == {"sb": 300, "bc": 300, "ct": 300}
     assert await path_of(lab, reservation=row["id"]) == "s b c t"
@@ -126,6 +126,33 @@ async def test_a_reservation_moves_and_is_then_reported_lost(mishap):
     await lab.settle()
     assert (await flows(lab), await booked(lab)) == ([("lost", "")], {})
     assert await path_of(lab, reservation=row["id"]) == "demand not met at s: the reservation is lost"
+
+
+async def test_a_reservation_that_loses_its_only_path_does_not_blame_a_full_link():
+    lab = await simulated(network(line("sat")))
+    await lab.reserve("s", "t", bandwidth="300M")
+    await lab.link("down", "a", "t")
+    await lab.settle()
+    assert (await lab.show("reservations"))["reservations"][0]["reason"] == "no working path has any room"
+
+
+async def test_a_source_that_restarts_gives_out_no_id_again():
+    lab = await simulated(network(line("st")))
+    ids = []
+    for _ in range(2):
+        ids.append((await lab.reserve("s", "t", bandwidth="1M"))["id"])
+        await lab.router("kill", "s")
+        await lab.router("start", "s")
+        await lab.settle()
+    assert ids == ["s-1", "s-2"]
+
+
+async def test_the_database_shows_a_link_s_bandwidth_and_what_is_left_of_it():
+    lab = await simulated(network(line("st")))
+    await lab.reserve("s", "t", bandwidth="300M")
+    await lab.settle()
+    (end,) = (await lab.lsas("t", "s"))[0]["links"]
+    assert (end["bandwidth_bps"], end["available_bps"]) == (10**9, 700 * 10**6)
 
 
 async def test_a_reservation_lasts_while_refreshed_and_goes_with_its_source():

@@ -81,6 +81,8 @@ async def test_an_expectation_that_does_not_hold_fails_the_scenario():
         ({"wait": {}, "verify": {}}, "step 2: give exactly one of"),
         ({"at": "1s", "wait": {}}, "step 2: its time is before"),
         ({"at": 3, "wait": {}}, "step 2: at 3 has no unit"),
+        ({"release": {"id": "nonsense"}}, "step 2: a reservation's id is its source and a number"),
+        ({"send": {"reservation": "lisbon-1"}}, 'step 2: no earlier step makes reservation "lisbon-1"'),
         ({"verify": {}, "expect": {"loop": 0}}, 'did you mean "loops"'),
         ({"verify": {}, "expect": {"loops": {"below": 1}}}, "at_least"),
     ],
@@ -90,3 +92,13 @@ async def test_a_bad_step_is_refused_before_any_is_played(step, message):
     with pytest.raises(InputError, match=message):
         await play(lab.sim, scenario({"at": "2s", "router": {"action": "kill", "name": "milan"}}, step))
     assert "milan" in lab.sim.nodes
+
+
+async def test_a_scenario_with_reservations_can_be_played_again():
+    lab = await simulated(network(line("ab")))
+    steps = scenario(
+        {"reserve": {"source": "a", "destination": "b", "bandwidth": "900M"}, "expect": {"admitted": True}},
+        {"send": {"reservation": "a-1"}, "expect": {"delivered": 1}},
+        {"release": {"id": "a-1"}},
+    )
+    assert [(await play(lab.sim, steps))["passed"] for _ in range(2)] == [True, True]
