@@ -23,7 +23,7 @@ from qosrouted.network.classes import DEFAULT_CLASSES
 from qosrouted.network.model import Link, Timers
 from tools.bench.usage import Figure, idle_usage, pss_mib
 from tools.peers.measure import measure_peer
-from tools.peers.topology import Topology
+from tools.peers.topology import BenchError, Topology
 
 _FRR_TIMERS = Timers(hello_s=0.1, dead_s=1)
 _STARTS, _FAILURES, _IDLE_S = 3, 9, 10
@@ -113,7 +113,10 @@ def two_hundred() -> Iterator[Figure]:
     ours, theirs = [], []
     for _ in range(_STARTS):
         if can_run("bird"):
-            theirs.append(measure_peer("bird", topology, [], 0)["start_s"])
+            try:
+                theirs.append(measure_peer("bird", topology, [], 0)["start_s"])
+            except BenchError as error:  # now and then one router keeps a wrong route
+                print(f"a start of BIRD is left out: {error}", file=sys.stderr)
         with running(network, "--ideal") as (start_s, _):
             ours.append(start_s)
     yield Figure("cold start, 200 routers", "s", median(ours), "BIRD", median(theirs) if theirs else None, 0.5)
