@@ -1,6 +1,7 @@
 """A node on the event loop: its UDP socket, its one timer, its TUN device and its control socket."""
 
 import asyncio
+import gc
 import logging
 import os
 import signal
@@ -27,6 +28,7 @@ Address = tuple[Any, ...]
 
 _READS_PER_TURN = 512
 _BUFFER_BYTES = 4 * 2**20
+_OBJECTS_PER_COLLECTION = 20_000  # a database is many small objects, and none of them in a cycle
 _LOGGED = ("adjacency", "warning", "reservation")
 
 log = logging.getLogger("qosrouted")
@@ -78,6 +80,7 @@ class Daemon(Collector):
 
     async def run(self, listener: socket.socket) -> None:
         """Route until SIGTERM or SIGINT, and then leave cleanly."""
+        gc.set_threshold(_OBJECTS_PER_COLLECTION)
         loop = asyncio.get_running_loop()
         loop.add_reader(self._udp.fileno(), self._wake)
         loop.add_reader(self._timer.fd, self._ring)

@@ -17,6 +17,7 @@ from qosrouted.network.errors import quoted
 from qosrouted.network.shapes import MalformedError, take
 
 _GRID_S = 0.025
+_LAGS_OF_GRACE = 4
 _NAMES = {wire.HELLO: "hellos", wire.UPDATE: "updates", wire.NOTE: "notes", wire.RECEIPT: "receipts"}
 _SENT = {kind: f"{name}_sent" for kind, name in _NAMES.items()}
 
@@ -40,6 +41,7 @@ class Speaker:
         self.rejected: Counter[str] = Counter()
         self._backlogs: dict[int, Backlog] = {}
         self._hello_number, self.deadline = 0, now
+        self._lag_s, self._lag_until = 0.0, now  # how late a recent tick has been
         self.configure(config, now)
 
     def configure(self, config: RouterConfig, now: float) -> None:
@@ -106,10 +108,7 @@ class Speaker:
 
     def tick(self, now: float) -> None:
         """Run the timers that are due, and send what is owed."""
-        if (stall := now - self.deadline) > self._timers.hello_s:
-            # We were not running, and the neighbors may not have been either. That is no sign of death.
-            for adjacency in self.adjacencies.values():
-                adjacency.heard_at = min(now, adjacency.heard_at + stall)
+        self._note_lag(now)
         if now >= self.database.deadline:
             for purge in self.database.age(now, self._is_owed):
                 self._accept_foreign(purge, None, now)
@@ -124,7 +123,7 @@ class Speaker:
         deadline = min(self._hello_at, self.database.deadline, self.origin.deadline)
         for adjacency in self.adjacencies.values():
             if adjacency.state != "down":
-                if now >= (dead_at := adjacency.heard_at + adjacency.hold_s):
+                if now >= (dead_at := adjacency.heard_at + adjacency.hold_s + _LAGS_OF_GRACE * self._lag_s):
                     self.counters["neighbors_timed_out"] += 1
                     self._enter(adjacency, "down", now)
                 elif dead_at < deadline:
@@ -136,6 +135,15 @@ class Speaker:
                 deadline = due_at
         self.deadline = deadline
 
+    def _note_lag(self, now: float) -> None:
+        """When we are kept from running, the neighbors may be too. Their silence then means less."""
+        late_s, dead_s = now - self.deadline, self._timers.dead_s
+        if late_s > self._timers.hello_s:
+            for adjacency in self.adjacencies.values():
+                adjacency.heard_at = min(now, adjacency.heard_at + late_s)
+        if late_s >= self._lag_s or now > self._lag_until:
+            self._lag_s, self._lag_until = max(0.0, min(late_s, dead_s / 2)), now + 4 * dead_s
+
     def _next_hello_at(self, now: float) -> float:
         """Each router keeps a random phase, on a coarse grid: a lab's routers cost less if a few wake together."""
         hello_s = self._timers.hello_s
@@ -144,7 +152,7 @@ class Speaker:
         return (now + share * hello_s + 1e-6) // step_s * step_s
 
     def _flush(self, adjacency: Adjacency, backlog: Backlog, now: float) -> float:
-        retransmit_s, courier = adjacency.retransmit_s, adjacency.courier
+        retransmit_s, courier = adjacency.retransmit_s + 2 * self._lag_s, adjacency.courier
         due_at = backlog.deadline(retransmit_s)
         if now >= due_at:
             for update in backlog.updates(retransmit_s, now):

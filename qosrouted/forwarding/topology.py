@@ -9,6 +9,8 @@ from qosrouted.network.config import router_configs
 from qosrouted.network.model import Network, Prefix
 from qosrouted.paths.graph import Arc, Graph, Mask
 
+_MOST_PATCHED = 256  # arcs that are new or dead; with more, a fresh graph is the better buy
+
 
 class Topology:
     """Nodes are numbered in the order of their names, so that all routers break ties alike."""
@@ -18,6 +20,7 @@ class Topology:
         self._fragments: dict[str, dict[int, Advertisement]] = {}
         self._ends: dict[str, dict[int, AdvertisedLink]] = {}
         self._changed: set[str] = set()
+        self._awaited: set[str] = set()  # neighbors of new routers, that have not yet been heard from
         self._rebuild()
 
     @classmethod
@@ -35,6 +38,9 @@ class Topology:
 
     def learn(self, origin: str, fragment: int, advertisement: Advertisement | None) -> None:
         """Note one LSA's contents, or None for its end. The graph changes at the next `refresh`."""
+        if advertisement and origin not in self.node:
+            self._awaited.update(end.neighbor for end in advertisement.links if end.neighbor not in self._fragments)
+        self._awaited.discard(origin)
         fragments = self._fragments.setdefault(origin, {})
         if advertisement is None:
             fragments.pop(fragment, None)
@@ -42,33 +48,45 @@ class Topology:
             fragments[fragment] = advertisement
         self._changed.add(origin)
 
+    @property
+    def awaits_more(self) -> bool:
+        """Routers have appeared since the last `refresh`, and they name others whose LSAs are still to come."""
+        return bool(self._awaited)
+
     def refresh(self) -> bool:
-        """Bring the graph up to date, in place unless it grows. Say whether any path may have changed."""
+        """Bring the graph up to date, in place unless it gains a router. Say whether any path may have changed."""
         origins, self._changed = self._changed, set()
+        self._awaited.clear()
         for origin in origins:
             fragments = sorted(self._fragments[origin].items())
             self._ends[origin] = {link.id: link for _, part in fragments for link in part.links}
             if not fragments:
                 del self._fragments[origin], self._ends[origin]
-        if any(self._outgrows_graph(origin) for origin in origins):
+        if any(origin in self._ends and origin not in self.node for origin in origins):
             self._rebuild()
             return True
-        return any([self._update(origin) for origin in origins if origin in self.node])  # noqa: C419
+        origins &= self.node.keys()
+        if arcs := {arc for origin in origins for arc in self._new_arcs(origin)}:
+            if len(arcs) + self._live.count(0) > _MOST_PATCHED:
+                self._rebuild()
+                return True
+            for arc in self.graph.insert(arcs):
+                self._live.insert(arc, False)
+        return any([self._update(origin) for origin in origins])  # noqa: C419
 
     def _far_end(self, origin: str, end: AdvertisedLink) -> AdvertisedLink | None:
         """The two-way check: the neighbor's side of this link, if it advertises the same link back."""
         far = self._ends.get(end.neighbor, {}).get(end.id)
         return far if far and far.neighbor == origin != end.neighbor else None
 
-    def _two_way(self, origin: str) -> Iterator[AdvertisedLink]:
-        return (end for end in self._ends.get(origin, {}).values() if self._far_end(origin, end))
-
-    def _outgrows_graph(self, origin: str) -> bool:
-        if origin not in self.node:
-            return origin in self._ends
-        graph = self.graph
-        known = {(graph.link[arc], self.names[graph.head[arc]]) for arc in graph.leaving(self.node[origin])}
-        return any((end.id, end.neighbor) not in known for end in self._two_way(origin))
+    def _new_arcs(self, origin: str) -> Iterator[Arc]:
+        """Both directions of each working link of this router that the graph lacks."""
+        graph, node = self.graph, self.node
+        known = {(graph.link[arc], self.names[graph.head[arc]]) for arc in graph.leaving(node[origin])}
+        for end in self._ends.get(origin, {}).values():
+            if (end.id, end.neighbor) not in known and (far := self._far_end(origin, end)):
+                yield node[origin], node[end.neighbor], end.id, end.metrics, end.tags
+                yield node[end.neighbor], node[origin], end.id, far.metrics, far.tags
 
     def _rebuild(self) -> None:
         self.names = sorted(self._always.union(self._ends))
@@ -76,8 +94,9 @@ class Topology:
         self._node_by_id: dict[int, int] = {}
         arcs: list[Arc] = [
             (node[origin], node[end.neighbor], end.id, end.metrics, end.tags)
-            for origin in self._ends
-            for end in self._two_way(origin)
+            for origin, ends in self._ends.items()
+            for end in ends.values()
+            if self._far_end(origin, end)
         ]
         self.graph = Graph(len(node), arcs)
         self._live = bytearray(b"\x01") * len(arcs)

@@ -7,8 +7,8 @@ import os
 import resource
 import signal
 import socket
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager, suppress
 from logging.handlers import RotatingFileHandler
 from pathlib import Path
 from typing import NoReturn
@@ -48,29 +48,32 @@ class Processes:
         self.sockets = {name: directory / f"{number}.sock" for number, name in enumerate(wiring.states)}
         self.pids: dict[str, int] = {}  # until reaped, so a pid here is surely ours
 
-    async def start(self, routers: list[str]) -> None:
-        # Forking from a plain callback leaves no task marked as running in the child.
-        done = asyncio.get_running_loop().create_future()
-        asyncio.get_running_loop().call_soon(_complete, done, lambda: self._fork_all(routers))
-        await done
-
-    def _fork_all(self, routers: list[str]) -> None:
-        gate, opener = os.pipe()  # all wait at the gate, or the first would slow the forking of the rest
-        parent = os.getpid()
-        gc.freeze()  # a collection would write to every object, and so unshare its page
+    @asynccontextmanager
+    async def starting(self, routers: list[str]) -> AsyncIterator[None]:
+        """The routers wait at a gate until the block ends, or the first would starve us of time for the rest."""
+        gate, opener = os.pipe()
         try:
-            for name in routers:
-                try:
-                    self.sockets[name].unlink(missing_ok=True)
-                    with rpc.listen(self.sockets[name]) as listener:
-                        if (pid := os.fork()) == 0:
-                            self._become_router(name, listener, gate, parent)
-                except OSError as error:
-                    raise InputError(f"router {quoted(name)} could not start: {error.strerror}") from None
-                self.pids[name] = pid
+            # Forking from a plain callback leaves no task marked as running in the child.
+            done = asyncio.get_running_loop().create_future()
+            asyncio.get_running_loop().call_soon(_complete, done, lambda: self._fork_all(routers, gate))
+            await done
+            yield
         finally:
             os.close(gate)
             os.close(opener)
+
+    def _fork_all(self, routers: list[str], gate: int) -> None:
+        parent = os.getpid()
+        gc.freeze()  # a collection would write to every object, and so unshare its page
+        for name in routers:
+            try:
+                self.sockets[name].unlink(missing_ok=True)
+                with rpc.listen(self.sockets[name]) as listener:
+                    if (pid := os.fork()) == 0:
+                        self._become_router(name, listener, gate, parent)
+            except OSError as error:
+                raise InputError(f"router {quoted(name)} could not start: {error.strerror}") from None
+            self.pids[name] = pid
 
     def _become_router(self, name: str, listener: socket.socket, gate: int, parent: int) -> NoReturn:
         status = 1

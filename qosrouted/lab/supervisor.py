@@ -34,7 +34,7 @@ from qosrouted.network.schema import Table
 from qosrouted.paths.custom import check_custom_classes
 from qosrouted.router.outputs import Event
 
-_STATUS_PATIENCE_S = 5.0
+_BRIEF_PATIENCE_S = 5.0
 
 
 class RouterStatus(TypedDict):
@@ -141,14 +141,14 @@ class Supervisor(Testbed):
         return [x.result() if x and not x.cancelled() and not x.exception() else None for x in futures]
 
     async def launch(self, routers: list[str]) -> None:
-        await self.processes.start(routers)
-        for name in routers:
-            client = self._clients[name] = await Client.connect(self.processes.sockets[name], f"router {quoted(name)}")
-            client.on_notification = self._on_notification
+        async with self.processes.starting(routers):
+            for name in routers:
+                self._clients[name] = await Client.connect(self.processes.sockets[name], f"router {quoted(name)}")
+                self._clients[name].on_notification = self._on_notification
         greeting = Subscribe.model_construct(on=self._watched)
-        answers = await self.ask_each([(name, greeting) for name in routers], "_adopt")
-        for name, answer in zip(routers, answers, strict=True):
-            if answer is None:
+        await self.ask_each([(name, greeting) for name in routers], "_adopt", _BRIEF_PATIENCE_S)
+        for name in routers:
+            if self._clients[name].reading.done():  # one that is only slow will answer later
                 log = self.processes.sockets[name].with_suffix(".log")
                 cause = log.read_text().strip().rpartition("\n")[2] if log.exists() else "it ended at once"
                 raise InputError(f"router {quoted(name)} could not start: {cause}")
@@ -214,7 +214,7 @@ class Supervisor(Testbed):
         return result
 
     async def _status(self) -> Status:
-        converged = (await self.convergence(_STATUS_PATIENCE_S))["converged"]
+        converged = (await self.convergence(_BRIEF_PATIENCE_S))["converged"]
         routers = []
         for router in self.network.routers:
             name = router.name

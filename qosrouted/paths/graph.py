@@ -8,6 +8,7 @@ graph: each algorithm is handed a mask, one byte an arc.
 from array import array
 from bisect import bisect_left
 from collections.abc import Iterable
+from functools import partial
 
 from qosrouted.network.model import Metrics
 from qosrouted.paths.algebra import Algebra, W
@@ -29,12 +30,29 @@ class Graph:
         self.head: array[int] = array("i", heads)
         self.link: array[int] = array("i", links)
         self.tags: list[frozenset[str]] = list(tags)
-        self.offset = array("i", [bisect_left(tails, node) for node in range(size + 1)])
-        # Sorted by head first, the arcs fall into the order of their twins.
-        self.twin = array("i", sorted(range(len(ordered)), key=heads.__getitem__))
         values = zip(*metrics, strict=True) if ordered else [()] * len(_COLUMNS)
         self.column = {name: array("q", column) for name, column in zip(_COLUMNS, values, strict=True)}
-        self.column["hops"] = array("q", [1]) * len(ordered)
+        self._index()
+
+    def _index(self) -> None:
+        self.offset = array("i", map(partial(bisect_left, self.tail.tolist()), range(self.size + 1)))
+        # Sorted by head first, the arcs fall into the order of their twins.
+        self.twin = array("i", sorted(range(len(self.head)), key=self.head.__getitem__))
+        self.column["hops"] = array("q", [1]) * len(self.head)
+
+    def insert(self, arcs: Iterable[Arc]) -> list[int]:
+        """Add a few arcs, with their twins, and return their numbers in order. Later arcs move up."""
+        numbers = []
+        for tail, head, link, metrics, tags in sorted(arcs):
+            known = range(len(self.head))
+            arc = bisect_left(known, (tail, head, link), key=lambda x: (self.tail[x], self.head[x], self.link[x]))
+            columns = [self.tail, self.head, self.link, *(self.column[name] for name in _COLUMNS)]
+            for column, value in zip(columns, (tail, head, link, *metrics), strict=True):
+                column.insert(arc, value)
+            self.tags.insert(arc, tags)
+            numbers.append(arc)
+        self._index()
+        return numbers
 
     def leaving(self, node: int) -> range:
         return range(self.offset[node], self.offset[node + 1])

@@ -1,8 +1,9 @@
 """When the database becomes tables.
 
 Changes are batched by the back-off of RFC 8405, with much shorter delays: none after a quiet spell, a short
-one while an event is being learnt, a long one if the news goes on. The back-off only saves work. Any lookup
-first takes in what is waiting, so it never sees stale tables.
+one while an event is being learnt, a long one if the news goes on. A database that is plainly still arriving
+waits longer, since each new router means a new graph. All this only saves work. Any lookup first takes in what is
+waiting, so it never sees stale tables.
 """
 
 from collections.abc import Iterator
@@ -21,6 +22,8 @@ _SHORT_DELAY_S = 0.005
 _TIME_TO_LEARN_S = 0.03
 _LONG_DELAY_S = 0.05
 _LONG_DELAY_PER_LSA_S = 0.002
+_AWAIT_PER_LSA_S = 0.02
+_LSAS_PER_STEP = 32
 _DEMANDS_DELAY_S = 0.05  # all-hops tables wait, since in a lab the processor is wanted for others' FIBs
 
 
@@ -34,6 +37,8 @@ class Computer:
         self._contents: list[object] = []
         self._first_news_at = self._last_news_at = -inf
         self._update_at = self._job_at = inf
+        self._awaiting_since: float | None = None  # while LSAs have been taken in, and the graph lacks them
+        self._held = 0
         self._job: Iterator[float] = iter(())
 
     @property
@@ -51,11 +56,11 @@ class Computer:
         else:
             delay_s = _SHORT_DELAY_S if now < self._first_news_at + _TIME_TO_LEARN_S else long_delay_s
         self._last_news_at = now
-        if self._update_at == inf:
-            self._update_at = now + delay_s
+        self._update_at = min(self._update_at, now + delay_s)
 
     def current(self) -> Forwarder:
-        if self._database.changed:
+        if self._database.changed or self._awaiting_since is not None:
+            self._learn(len(self._database.changed))
             self._update()
         return self.forwarder
 
@@ -82,23 +87,40 @@ class Computer:
     def step(self, now: float) -> None:
         """Do one short piece of the work that is due."""
         if now >= self._update_at:
-            self._update()
+            self._advance(now)
         elif now >= self._job_at:
             self._job_at = now + next(self._job, inf)
 
-    def _update(self) -> None:
-        changed, self._database.changed = self._database.changed, {}
-        self._update_at = inf
+    def _advance(self, now: float) -> None:
+        """Take in some LSAs; or, with none left, update the graph unless more are awaited."""
+        held = len(self._database.lsas)
+        if self._awaiting_since is None or held > self._held:
+            self._awaiting_since, self._held = now, held
+        if self._database.changed:
+            self._learn(_LSAS_PER_STEP)
+        elif self.forwarder.topology.awaits_more and now < (at := self._awaiting_since + _AWAIT_PER_LSA_S * held):
+            self._update_at = at
+        else:
+            self._update()
+
+    def _learn(self, most: int) -> None:
+        waiting = self._database.changed
+        changed = [waiting.popitem() for _ in range(min(most, len(waiting)))]
         if self.frozen:
             return
         topology = self.forwarder.topology
-        for (origin, fragment), body in changed.items():
+        for (origin, fragment), body in changed:
             try:
                 topology.learn(origin, fragment, decode(body) if body else None)
             except MalformedError:  # every router ignores it alike
                 topology.learn(origin, fragment, None)
+
+    def _update(self) -> None:
+        self._update_at, self._awaiting_since = inf, None
+        if self.frozen:
+            return
         self.forwarder.digest, self._prefixes = self._database.topology_digest, None
-        if topology.refresh():
+        if self.forwarder.topology.refresh():
             self.restart()
 
     def _fill(self, tables: Tables) -> Iterator[float]:
@@ -106,7 +128,7 @@ class Computer:
         self.runs += 1
         for _ in tables.fill_fibs():
             yield 0
-        links = tables.topology.graph.link
+        links = tables.topology.graph.link[:]
         before, self._contents = (
             self._contents,
             [(links, tables.fib(i).contents()) for i in range(len(tables.classes))],
