@@ -41,7 +41,8 @@ class Speaker:
         self.rejected: Counter[str] = Counter()
         self._backlogs: dict[int, Backlog] = {}
         self._hello_number, self.deadline = 0, now
-        self._lag_s, self._lag_until = 0.0, now  # how late a recent tick has been
+        self._lag_s, self._lag_at = 0.0, now  # how late ticks have been, fading
+        self.patient_until = now  # no neighbor is given up before this
         self.configure(config, now)
 
     def configure(self, config: RouterConfig, now: float) -> None:
@@ -123,7 +124,8 @@ class Speaker:
         deadline = min(self._hello_at, self.database.deadline, self.origin.deadline)
         for adjacency in self.adjacencies.values():
             if adjacency.state != "down":
-                if now >= (dead_at := adjacency.heard_at + adjacency.hold_s + _LAGS_OF_GRACE * self._lag_s):
+                dead_at = max(adjacency.heard_at + adjacency.hold_s + _LAGS_OF_GRACE * self._lag_s, self.patient_until)
+                if now >= dead_at:
                     self.counters["neighbors_timed_out"] += 1
                     self._enter(adjacency, "down", now)
                 elif dead_at < deadline:
@@ -133,7 +135,7 @@ class Speaker:
                 self._say_hello(adjacency, now)
             if adjacency.backlog and (due_at := self._flush(adjacency, adjacency.backlog, now)) < deadline:
                 deadline = due_at
-        self.deadline = deadline
+        self.deadline = max(now, deadline)  # never in the past, or it would pass for lag
 
     def _note_lag(self, now: float) -> None:
         """When we are kept from running, the neighbors may be too. Their silence then means less."""
@@ -141,8 +143,8 @@ class Speaker:
         if late_s > self._timers.hello_s:
             for adjacency in self.adjacencies.values():
                 adjacency.heard_at = min(now, adjacency.heard_at + late_s)
-        if late_s >= self._lag_s or now > self._lag_until:
-            self._lag_s, self._lag_until = max(0.0, min(late_s, dead_s / 2)), now + 4 * dead_s
+        remembered_s = self._lag_s * 0.5 ** ((now - self._lag_at) / (2 * dead_s))
+        self._lag_s, self._lag_at = min(max(late_s, remembered_s), dead_s / 2), now
 
     def _next_hello_at(self, now: float) -> float:
         """Each router keeps a random phase, on a coarse grid: a lab's routers cost less if a few wake together."""
@@ -234,7 +236,7 @@ class Speaker:
     ) -> None:
         if kind == wire.UPDATE:
             self._on_update(backlog, *take(message, wire.UPDATE_SHAPE), now=now)
-            self.deadline = min(self.deadline, backlog.deadline(adjacency.retransmit_s))
+            self.deadline = min(self.deadline, max(now, backlog.deadline(adjacency.retransmit_s)))
         elif kind == wire.NOTE:
             number, note = take(message, (int, tuple))
             self._send(adjacency, wire.RECEIPT, (number,))

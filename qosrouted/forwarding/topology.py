@@ -20,6 +20,7 @@ class Topology:
         self._fragments: dict[str, dict[int, Advertisement]] = {}
         self._ends: dict[str, dict[int, AdvertisedLink]] = {}
         self._changed: set[str] = set()
+        self._live = bytearray()
         self._awaited: set[str] = set()  # neighbors of new routers, that have not yet been heard from
         self._rebuild()
 
@@ -70,6 +71,7 @@ class Topology:
             if len(arcs) + self._live.count(0) > _MOST_PATCHED:
                 self._rebuild()
                 return True
+            self._live = self._live[:]
             for arc in self.graph.insert(arcs):
                 self._live.insert(arc, False)
         return any([self._update(origin) for origin in origins])  # noqa: C419

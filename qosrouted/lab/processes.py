@@ -23,6 +23,7 @@ from qosrouted.lab.wiring import Wiring
 from qosrouted.network.errors import InputError, quoted
 
 LOG_BYTES = 2**18  # and one older file of that size
+_START_S = 0.06  # the processor time in which a router has surely started
 _SPARE_FILES = 100  # for clients, and the like
 
 
@@ -64,18 +65,19 @@ class Processes:
 
     def _fork_all(self, routers: list[str], gate: int) -> None:
         parent = os.getpid()
+        rush_s = _START_S * len(routers) / len(os.sched_getaffinity(0))
         gc.freeze()  # a collection would write to every object, and so unshare its page
         for name in routers:
             try:
                 self.sockets[name].unlink(missing_ok=True)
                 with rpc.listen(self.sockets[name]) as listener:
                     if (pid := os.fork()) == 0:
-                        self._become_router(name, listener, gate, parent)
+                        self._become_router(name, listener, gate, parent, rush_s)
             except OSError as error:
                 raise InputError(f"router {quoted(name)} could not start: {error.strerror}") from None
             self.pids[name] = pid
 
-    def _become_router(self, name: str, listener: socket.socket, gate: int, parent: int) -> NoReturn:
+    def _become_router(self, name: str, listener: socket.socket, gate: int, parent: int, rush_s: float) -> NoReturn:
         status = 1
         try:
             die_with_parent(parent)
@@ -88,13 +90,15 @@ class Processes:
             with suppress(BlockingIOError):  # what came for its last life
                 while udp.recv(1):
                     pass
-            os.read(gate, 1)
-            os.close(gate)
             config, cut = self._wiring.config(name)
             addresses = {link.id: self.addresses[link.neighbor] for link in config.links}
             asyncio._set_running_loop(None)
+            loop = uvloop.new_event_loop()
+            os.read(gate, 1)
+            os.close(gate)
             daemon = Daemon(config, udp, addresses, tun_fd, self._emulate, cut)
-            uvloop.new_event_loop().run_until_complete(daemon.run(listener))
+            daemon.node.router.be_patient(daemon.clock() + rush_s)
+            loop.run_until_complete(daemon.run(listener))
             status = 0
         except BaseException:
             logging.exception("the router failed")

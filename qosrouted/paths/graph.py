@@ -42,11 +42,13 @@ class Graph:
 
     def insert(self, arcs: Iterable[Arc]) -> list[int]:
         """Add a few arcs, with their twins, and return their numbers in order. Later arcs move up."""
-        numbers = []
+        # An array cannot grow while an unfinished search has a view of it.
+        self.tail, self.head, self.link = self.tail[:], self.head[:], self.link[:]
+        self.column = {name: column[:] for name, column in self.column.items()}
+        columns, numbers = [self.tail, self.head, self.link, *(self.column[name] for name in _COLUMNS)], []
         for tail, head, link, metrics, tags in sorted(arcs):
             known = range(len(self.head))
             arc = bisect_left(known, (tail, head, link), key=lambda x: (self.tail[x], self.head[x], self.link[x]))
-            columns = [self.tail, self.head, self.link, *(self.column[name] for name in _COLUMNS)]
             for column, value in zip(columns, (tail, head, link, *metrics), strict=True):
                 column.insert(arc, value)
             self.tags.insert(arc, tags)

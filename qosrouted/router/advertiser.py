@@ -25,6 +25,11 @@ class Advertiser:
     def deadline(self) -> float:
         return min(self._due_at, self._quiet_at)
 
+    def wait_until(self, at: float) -> None:
+        """Give the neighbors more time to appear before the first advertisement."""
+        if self._issued_at == -inf:
+            self._due_at = max(self._due_at, at)
+
     def links_changed(self, now: float) -> None:
         if self._issued_at > -inf or all(link.id in self._working for link in self.config.links if link.up):
             self._due_at = min(self._due_at, max(now, self._issued_at + _SPACING_S))

@@ -128,7 +128,7 @@ class Computer:
         self.runs += 1
         for _ in tables.fill_fibs():
             yield 0
-        links = tables.topology.graph.link[:]
+        links = tables.topology.graph.link
         before, self._contents = (
             self._contents,
             [(links, tables.fib(i).contents()) for i in range(len(tables.classes))],

@@ -143,6 +143,11 @@ class Router:
             self._review(adjacency, now)
         self._advertiser.links_changed(now)
 
+    def be_patient(self, until: float) -> None:
+        """Many routers are starting on few cores. A neighbor that is silent so far has only not had its turn."""
+        self.speaker.patient_until = until
+        self._advertiser.wait_until(until)
+
     def set_link(self, link: LinkConfig, now: float) -> None:
         links = tuple(link if end.id == link.id else end for end in self.config.links)
         self.config = self._advertiser.config = replace(self.config, links=links)

@@ -5,6 +5,7 @@ import pytest
 from qosrouted.forwarding.advertisement import AdvertisedLink, Advertisement
 from qosrouted.forwarding.topology import Topology
 from qosrouted.network.model import Metrics
+from tests.helpers import VirtualLab, line, network, ring, simulated
 
 
 def arcs(topology):
@@ -37,3 +38,35 @@ def test_the_graph_holds_just_the_links_that_both_ends_advertise_and_says_when_i
             if far != origin and any(end[:2] == (origin, link) for end in said.get(far, ()))
         }
         assert changed or arcs(topology) == before
+        graph = topology.graph
+        ends = list(zip(graph.tail, graph.head, graph.link, strict=True))
+        assert ends == sorted(set(ends))
+        assert [ends[twin] for twin in graph.twin] == [(head, tail, link) for tail, head, link in ends]
+        assert [node for node in range(graph.size) for _ in graph.leaving(node)] == list(graph.tail)
+
+
+@pytest.mark.parametrize("algorithm", ["otf", "ts"])
+async def test_a_new_link_between_known_routers_goes_into_the_graph_that_they_have(algorithm):
+    lab = VirtualLab(network(ring(5), classes={"quick": {"optimize": ["delay"], "algorithm": algorithm}}))
+    await lab.link("down", "r00", "r01")
+    await lab.sim.start()
+    await lab.settle()
+    graph = lab.core("r03").computer.tables().topology.graph
+    await lab.link("up", "r00", "r01")
+    await lab.settle()
+    assert lab.core("r03").computer.tables().topology.graph is graph
+    assert len(graph.head) == 10
+
+
+async def test_a_database_that_arrives_slowly_is_not_computed_piece_by_piece():
+    lab = await simulated(network(ring(40, delay="60ms")))
+    assert max(node.router.computer.runs for node in lab.sim.nodes.values()) <= 3
+
+
+async def test_a_router_that_never_advertises_is_not_awaited_for_ever(monkeypatch):
+    lab = VirtualLab(network(line("abc")))
+    await lab.sim.start()
+    monkeypatch.setattr(lab.core("c").speaker, "advertise", lambda bodies, now: None)
+    await lab.sleep(1)
+    assert lab.core("a").computer.settled
+    assert lab.core("a").computer.forwarder.topology.names == ["a", "b"]

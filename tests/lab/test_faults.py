@@ -31,6 +31,12 @@ def plant(lab, origin, sequence, body=None):
         database.install(Lsa.issue(held.key, sequence, body or held.body, held.expires_at))
 
 
+def pause(lab, seconds):
+    lab.sim.now += seconds
+    lab.sim._queue[:] = sorted((lab.sim.now, *entry[1:]) for entry in lab.sim._queue)
+    lab.sim._armed = dict.fromkeys(lab.sim._armed, lab.sim.now)
+
+
 def reconfigure(lab, name, **changes):
     lab.core(name).configure(replace(lab.core(name).config, **changes), lab.sim.now)
     lab.sim.step(name)
@@ -243,9 +249,7 @@ async def test_two_routers_with_one_name_are_reported_and_do_not_race():
 
 async def test_a_pause_of_the_whole_network_costs_no_neighbor():
     lab = await simulated(network(ring(6)))
-    lab.sim.now += 10
-    lab.sim._queue[:] = sorted((lab.sim.now, *entry[1:]) for entry in lab.sim._queue)
-    lab.sim._armed = dict.fromkeys(lab.sim._armed, lab.sim.now)
+    pause(lab, 10)
     hellos = lab.sim.totals()["hellos_sent"]
     await lab.sleep(10)
     await lab.settle()
@@ -298,3 +302,22 @@ async def test_packets_keep_a_neighbor_alive_while_its_hellos_are_lost(monkeypat
     assert (await lab.send("a", "b", count=300))["delivered"] == 300
     await lab.sleep(3)
     assert lab.sim.totals()["neighbors_timed_out"] == 1
+
+
+@pytest.mark.parametrize(("calm_s", "lost"), [(0, 0), (100, 1)])
+async def test_a_router_that_has_lately_been_starved_gives_its_neighbors_more_time(calm_s, lost):
+    lab = await simulated(network(line("ab")))
+    pause(lab, 2.5)
+    await lab.sleep(calm_s)
+    await lab.link("down", "a", "b", silent=True, one_way=True)
+    await lab.sleep(7)
+    assert lab.sim.totals()["neighbors_timed_out"] == lost
+
+
+async def test_while_a_lab_starts_no_neighbor_is_given_up():
+    lab = await simulated(network(line("ab")))
+    lab.core("b").be_patient(until=20)
+    await lab.link("down", "a", "b", silent=True, one_way=True)
+    for seconds, lost in [(19, 0), (1, 1)]:
+        await lab.sleep(seconds)
+        assert lab.sim.totals()["neighbors_timed_out"] == lost

@@ -31,7 +31,10 @@ _STARTS, _FAILURES, _IDLE_S = 3, 9, 10
 
 def command(*words: object) -> Any:
     program = [sys.executable, "-m", "qosrouted", *map(str, words), "--json"]
-    return json.loads(subprocess.run(program, capture_output=True, check=True).stdout)
+    done = subprocess.run(program, capture_output=True, text=True)
+    if done.returncode:
+        raise BenchError(done.stderr)
+    return json.loads(done.stdout)
 
 
 @contextmanager
@@ -128,9 +131,13 @@ def _counter(name: str) -> int:
 
 def kdl() -> Iterator[Figure]:
     if network := public("zoo/Kdl.graphml"):
-        with running(network, "--timeout", "300") as (start_s, _):
-            yield Figure("cold start, Kdl, 754 routers", "s", start_s, "the limit", 60, 1)
-            yield Figure("neighbors lost by mistake, Kdl", "", _counter("neighbors_timed_out"))
+        times, lost = [], 0
+        for _ in range(_STARTS):
+            with running(network, "--timeout", "300") as (start_s, _):
+                times.append(start_s)
+                lost += _counter("neighbors_timed_out")
+        yield Figure("cold start, Kdl, 754 routers", "s", median(times), "the limit", 60, 1)
+        yield Figure(f"neighbors lost by mistake in {_STARTS} starts, Kdl", "", lost)
 
 
 def growth() -> Iterator[Figure]:
