@@ -86,7 +86,7 @@ def set_link(node: Node, request: SetLink) -> float:
     metrics = Metrics(*request.metrics) if len(request.metrics) == len(Metrics._fields) else None
     if not (adjacency and metrics and metrics.within_limits() and metrics.bandwidth_bps):
         raise InputError("no such link, or its metrics are out of range")
-    now = node.clock()
+    now = node.router.speaker.patient_until = node.clock()  # the lab is in use, so its start is over
     node.set_link(replace(adjacency.link, metrics=metrics, up=request.up), request.cut)
     return now
 

@@ -23,7 +23,7 @@ from qosrouted.lab.wiring import Wiring
 from qosrouted.network.errors import InputError, quoted
 
 LOG_BYTES = 2**18  # and one older file of that size
-_START_S = 0.06  # the processor time in which a router has surely started
+_START_S = 0.2  # the processor time in which a router of even the largest lab has converged
 _SPARE_FILES = 100  # for clients, and the like
 
 

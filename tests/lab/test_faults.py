@@ -316,8 +316,8 @@ async def test_a_router_that_has_lately_been_starved_gives_its_neighbors_more_ti
 
 async def test_while_a_lab_starts_no_neighbor_is_given_up():
     lab = await simulated(network(line("ab")))
-    lab.core("b").be_patient(until=20)
     await lab.link("down", "a", "b", silent=True, one_way=True)
+    lab.core("b").be_patient(until=20)
     for seconds, lost in [(19, 0), (1, 1)]:
         await lab.sleep(seconds)
         assert lab.sim.totals()["neighbors_timed_out"] == lost
