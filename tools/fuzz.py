@@ -9,6 +9,7 @@ import sys
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
+from types import FunctionType
 from typing import Any
 
 import msgpack
@@ -200,7 +201,7 @@ def _instrument(atheris: Any, module: Any) -> None:
     """Trace our own functions only, so that coverage of the libraries does not steer the search."""
     for value in list(vars(module).values()):
         for function in vars(value).values() if isinstance(value, type) else [value]:
-            if getattr(function, "__module__", None) == module.__name__ and hasattr(function, "__code__"):
+            if isinstance(function, FunctionType) and function.__module__ == module.__name__:
                 atheris.instrument_func(function)
 
 
