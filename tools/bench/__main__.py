@@ -30,12 +30,12 @@ def describe(figure: Figure) -> str:
 
 def plot(figures: list[Figure], path: Path) -> None:
     shown = [figure for figure in figures if figure.met is not None][::-1]
-    _, axes = pyplot.subplots(figsize=(9, 1 + 0.32 * len(shown)), layout="constrained")
+    _, axes = pyplot.subplots(figsize=(10, 1 + 0.32 * len(shown)), layout="constrained")
     names = [f"{figure.name} ({figure.peer})" for figure in shown]
     costs = [(1 / x.ratio, 1 / x.target) if x.more_is_better else (x.ratio, x.target) for x in shown]
     axes.barh(names, [cost for cost, _ in costs], color=["#0072b2" if x.met else "#d55e00" for x in shown])
     axes.scatter([target for _, target in costs], names, marker="|", s=250, color="black", zorder=3)
-    axes.set(xscale="log", xlabel="our cost ÷ the peer's: shorter is better, and | marks the target")
+    axes.set(xscale="log", xlabel="our cost ÷ the peer's; | marks the target")
     pyplot.savefig(path, dpi=90)
 
 
