@@ -22,6 +22,7 @@ bench: .venv/installed-bench
 	$(BIN)/python -m tools.bench $(ARGS)
 
 $(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("This needs Python 3.11 or later. Name one, as in: make demo PYTHON=python3.12")'
 	$(PYTHON) -m venv .venv
 
 .venv/installed: pyproject.toml $(KERNEL) | $(BIN)/pip

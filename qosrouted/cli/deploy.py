@@ -53,10 +53,14 @@ def export(
     cli.report({"files": files}, as_json, list_files)
 
 
-@app.command("exec", rich_help_panel=DEPLOY)
+@app.command(
+    "exec", rich_help_panel=DEPLOY, context_settings={"ignore_unknown_options": True, "help_option_names": ["--help"]}
+)
 def execute(
     router: str,
-    command: Annotated[list[str], typer.Argument(metavar="-- CMD...", help="The program and its arguments.")],
+    command: Annotated[
+        list[str], typer.Argument(metavar="CMD", help="The program and its arguments. Put -- before it.")
+    ],
     lab: cli.LabName = None,
 ) -> None:
     """Run a program on the host behind a router. The lab must have been started with --hosts."""

@@ -11,7 +11,7 @@ from qosrouted.cli import app as cli
 from qosrouted.cli import render
 from qosrouted.cli.app import FILES, Json, app, report
 from qosrouted.cli.console import print_json
-from qosrouted.network.errors import InputError, located
+from qosrouted.network.errors import InputError, located, unknown
 
 if TYPE_CHECKING:
     from qosrouted.network.model import Network
@@ -34,6 +34,7 @@ def _print(network: "Network", file_format: str, as_json: bool) -> None:
 def routes(
     file: cli.File,
     source: Annotated[str | None, typer.Option("--from", metavar="ROUTER", help="Only this router's.")] = None,
+    to: Annotated[str | None, typer.Option(metavar="ROUTER", help="Only this destination.")] = None,
     traffic_class: cli.ClassName = None,
     algorithm: cli.Algorithm = None,
     all_hops: Annotated[Literal["bandwidth", "delay"] | None, typer.Option(help="An all-hops table instead.")] = None,
@@ -46,11 +47,15 @@ def routes(
     from qosrouted.lab import offline
 
     network = cli.read(file, delay_unit, bandwidth_unit, encoding)
+    if to is not None and to not in network.names:
+        raise unknown("router", to, network.names)
     if all_hops is None:
         network = cli.tuned(offline.narrowed(network, traffic_class, algorithm), algorithm)
-        report({"routes": offline.routes(network, source)}, as_json, render.fib)
+        found = offline.routes(network, source)
+        report({"routes": [x for x in found if to in (None, x["destination"])]}, as_json, render.fib)
     elif traffic_class is None and algorithm is None:
-        report({"entries": offline.all_hops(network, source, metric=all_hops)}, as_json, render.hops)
+        entries = offline.all_hops(network, source, metric=all_hops)
+        report({"entries": [x for x in entries if to in (None, x["destination"])]}, as_json, render.hops)
     else:
         raise InputError("an all-hops table belongs to no class; leave out --class and --algorithm")
 

@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -10,8 +11,10 @@ import typer
 from qosrouted.cli import app as cli
 from qosrouted.cli import render
 from qosrouted.cli.app import LABS, Json, LabName, app, ask, report
-from qosrouted.cli.console import complain, progress, say
+from qosrouted.cli.console import complain, note, progress, say
 from qosrouted.network.errors import NotConvergedError
+
+_NARROW_BPS = 2_000
 
 Timeout = Annotated[str, typer.Option(metavar="SECONDS", help="Give up after this long.")]
 
@@ -20,6 +23,14 @@ def _seconds(timeout: str) -> float:
     from qosrouted.network.units import is_bare, parse_seconds
 
     return parse_seconds(f"{timeout}s" if is_bare(timeout) else timeout, "--timeout")
+
+
+def _warn_if_narrow(widths: Iterable[tuple[int, int]]) -> None:
+    """Take each link's id and bandwidth. A forgotten unit makes a link that not even hellos can cross."""
+    for link, bps in widths:
+        if bps < _NARROW_BPS:
+            note(f"warning: link {link} carries only {bps}bps, which may be too little for hellos; is a unit missing?")
+            break
 
 
 @app.command(rich_help_panel=LABS)
@@ -42,6 +53,8 @@ def up(
 
     began = time.monotonic()
     network = cli.tuned(cli.read(file, delay_unit, bandwidth_unit, encoding), algorithm, hello, dead)
+    if not ideal:
+        _warn_if_narrow((x.id, min(x.forward.bandwidth_bps, x.reverse.bandwidth_bps)) for x in network.links)
     planned = Lab(network, name=lab, ideal=ideal, hosts=hosts, timeout_s=_seconds(timeout))
     try:
         with progress("routers ready", len(network.routers)) as update:
@@ -96,6 +109,7 @@ def link(
     """Fail, restore or change the links between two routers."""
     metrics = {"delay": delay, "bandwidth": bandwidth, "loss": loss, "jitter": jitter, "cost": cost}
     result = ask(lab, lambda x: x.link(action, a, b, link=link, silent=silent, one_way=one_way, **metrics))
+    _warn_if_narrow((x["id"], min(x["bandwidth_bps"], x["reverse"]["bandwidth_bps"])) for x in result["links"])
     report(result, as_json, lambda _: render.links(result["links"]))
 
 

@@ -46,6 +46,8 @@ def send(
     as_json: Json = False,
 ) -> None:
     """Send real test packets, hop by hop, and show where they went."""
+    if socket and destination is None and reservation is None:  # the socket says which is the source
+        source, destination = None, source
     result = ask(
         lab,
         lambda x: x.send(

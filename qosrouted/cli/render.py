@@ -124,7 +124,7 @@ def links(statuses: Sequence[Result]) -> None:
 
 
 def status(result: Result) -> None:
-    say(f"Lab {result['lab']} {'has converged' if result['converged'] else 'has not converged'}.")
+    say(f"Lab {result['lab']} {'has converged' if result['converged'] else 'has not converged; `wait` says why'}.")
     columns = [key for key in ("name", "state", "pid", "address", "host_address") if key in result["routers"][0]]
     table([key.replace("_", " ") for key in columns], ([x[key] for key in columns] for x in result["routers"]))
     if broken := [link for link in result["links"] if link["state"] != "up"]:

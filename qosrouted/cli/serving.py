@@ -15,7 +15,7 @@ ENDING_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 def require_extra(extra: str) -> None:
     package = _EXTRAS[extra]
     if find_spec(package.replace("-", "_")) is None:
-        raise InputError(f"this needs {package}; in qosrouted's source folder, run: pip install '.[{extra}]'")
+        raise InputError(f"this needs {package}; run: pip install {package}")
 
 
 async def until_interrupted(work: Awaitable[None]) -> None:

@@ -88,10 +88,14 @@ class Daemon(Collector):
             loop.add_reader(self._tun_fd, self._read_host, self._tun_fd)
         for number in (signal.SIGTERM, signal.SIGINT):
             loop.add_signal_handler(number, self._stop)
-        self._wake()
-        await self._server.start(listener)
-        await self._finished.wait()
-        self._server.close()
+        try:
+            self._wake()
+            await self._server.start(listener)
+            await self._finished.wait()
+            self._server.close()
+        finally:  # libuv aborts if a descriptor is closed while it is watched
+            for fd in filter(None, (self._udp.fileno(), self._timer.fd, self._tun_fd)):
+                loop.remove_reader(fd)
 
     def _stop(self) -> None:
         self.node.router.stop(time.monotonic())

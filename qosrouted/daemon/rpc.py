@@ -6,6 +6,7 @@ import logging
 import os
 import select
 import socket
+import sys
 from collections.abc import Awaitable, Callable, Mapping
 from contextlib import suppress
 from pathlib import Path
@@ -88,7 +89,9 @@ class Server:
         self.peers: dict[Peer, None] = {}  # the one that has been silent longest comes first
 
     async def start(self, listener: socket.socket) -> None:
-        self._server = await asyncio.start_unix_server(self._serve, sock=listener, limit=MESSAGE_BYTES)
+        # Python 3.13 would look after the socket's file, by a name that was good only while it was being bound.
+        hands_off: dict[str, Any] = {"cleanup_socket": False} if sys.version_info >= (3, 13) else {}
+        self._server = await asyncio.start_unix_server(self._serve, sock=listener, limit=MESSAGE_BYTES, **hands_off)
 
     def close(self) -> None:
         self._server.close()

@@ -35,7 +35,7 @@ def tun_mtu(path_mtu: int) -> int:
 def open_tun(name: str) -> int:
     """Create a device in this thread's network namespace."""
     if find_spec("pyroute2") is None:
-        raise InputError("carrying IP needs pyroute2; install qosrouted with its extra: pip install '.[hosts]'")
+        raise InputError("carrying IP needs pyroute2; run: pip install pyroute2")
     fd = None
     try:
         fd = os.open("/dev/net/tun", os.O_RDWR | os.O_NONBLOCK)

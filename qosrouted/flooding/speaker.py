@@ -126,7 +126,7 @@ class Speaker:
             if adjacency.state != "down":
                 dead_at = max(adjacency.heard_at + adjacency.hold_s + _LAGS_OF_GRACE * self._lag_s, self.patient_until)
                 if now >= dead_at:
-                    self.counters["neighbors_timed_out"] += 1
+                    self.counters["neighbors_timed_out"] += adjacency.state == "up"
                     self._enter(adjacency, "down", now)
                 elif dead_at < deadline:
                     deadline = dead_at
@@ -228,7 +228,7 @@ class Speaker:
             self.counters["adjacencies_lost"] += 1
         if state == "down":
             adjacency.meter.restart()
-        if was_up or state in ("up", "refused"):
+        if was_up or state != "one-way":
             self._listener.on_adjacency(adjacency, now)
 
     def _on_message(

@@ -39,6 +39,7 @@ def read(source: Source, hints: Hints) -> Reading:
     rows = list(_rows(source, header, "\n".join(lines[header.line :])))
     if rows and (titles := _titles_with_units(header, rows[0][1])):
         header, rows = replace(header, titles=titles), rows[1:]
+    _refuse_a_link_for_a_header(source, header, (cells for _, cells in rows))
     columns = {index: title for index, title in enumerate(header.titles) if index not in header.ends}
     with located(source.at(header.line)):
         numeric = _numeric_columns(columns)
@@ -79,6 +80,16 @@ def _find_header(source: Source, lines: list[str]) -> _Header:
         f"{source.name}: this is not a network in a known format. "
         'A table of links needs a header that names both ends, like "from,to,delay_ms"'
     )
+
+
+def _refuse_a_link_for_a_header(source: Source, header: _Header, rows: Iterable[list[str]]) -> None:
+    """In a table with no header, a first link like "A B" or "node1,node2" would pass for one, and be lost."""
+    names = {title for title in (header.titles[index] for index in header.ends) if len(title) == 1 or title[-1] in "12"}
+    if any(meaning(title) for index, title in enumerate(header.titles) if index not in header.ends):
+        return
+    if any(cells[index] in names for cells in rows for index in header.ends if index < len(cells)):
+        cause = 'this could be the header or a link; name the columns, like "from,to", in a line of their own'
+        raise InputError(f"{source.at(header.line)}: {cause}")
 
 
 def _cells(row: list[str]) -> list[str]:

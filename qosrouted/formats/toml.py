@@ -19,7 +19,10 @@ _ENDLESS_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n
 
 
 def read(source: Source, hints: Hints) -> Reading:
-    return read_tables(_parse(source), source, hints)
+    tables = _parse(source)
+    if "listen" in tables:
+        raise InputError(f"{source.name} is one router's config, and not a network; start it with `run`")
+    return read_tables(tables, source, hints)
 
 
 @contextmanager

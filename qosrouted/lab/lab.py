@@ -242,6 +242,9 @@ async def host_namespace(lab: Lab, router: str) -> Path:
 
 async def stopped(lab: Lab) -> None:
     """Return when the lab has gone. The end of our connection proves nothing, since a full server drops one."""
+    if lab._client and not lab.name:  # one router, which has no supervisor
+        await asyncio.wait([lab._client.reading])
+        return
     try:
         supervisor = os.pidfd_open(await lab._call("_pid"))
     except (GoneError, ProcessLookupError):

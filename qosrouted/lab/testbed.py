@@ -72,7 +72,7 @@ class Testbed(Collector):
 
     def check_ends(self, source: str | None, destination: str | None) -> str:
         if source is None:
-            raise InputError("give the router to ask, or to start from")
+            raise InputError(f"say which router, such as {quoted(self.network.names[0])}")
         for name in (source, destination):
             if name is not None:
                 self.wiring.check_router(name)

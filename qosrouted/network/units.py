@@ -54,7 +54,8 @@ def _split(value: object, what: str, example: str) -> tuple[Decimal, str]:
 def parse_duration_us(value: object, what: str, most_us: int = 86_400 * 10**6) -> int:
     number, unit = _split(value, what, "4ms")
     if not unit and number:
-        raise InputError(f'{what} {number} has no unit; write "{number}ms" or "{number}us"')
+        other = "us" if most_us == limits.DELAY_US else "s"
+        raise InputError(f'{what} {number} has no unit; write "{number}ms" or "{number}{other}"')
     scale = _MICROSECONDS.get(unit.casefold() or "us")  # case folding also turns the micro sign into mu
     if scale is None:
         raise InputError(f"{what} {quoted(value)} has an unknown unit; use us, ms or s")

@@ -54,7 +54,7 @@ def test_mistakes_with_a_running_lab_name_their_cause():
         ("send lisbon warsaw --class vioce", 'unknown class "vioce"; did you mean "voice"?'),
         ("send lisbon warsaw --class voice --bandwidth 1G", "give only one of these"),
         ("send lisbon", "give a source and a destination"),
-        ("show fib", "give the router to ask"),
+        ("show fib", "say which router, such as"),
         ("link down lisbon warsaw", '"lisbon" is linked to madrid, london'),
         ("link set lisbon madrid --delay 4", 'write "4ms" or "4us"'),
         ("link down lisbon madrid --link 9", "are [1], not 9"),
@@ -90,6 +90,17 @@ def test_a_bad_file_starts_nothing(keys, cause, tmp_path, state):
 def test_routes_for_one_class_are_not_troubled_by_the_others():
     assert run_json("routes", CONFIGS / "multipath.toml", "--class", "default", "--algorithm", "ts")["routes"]
     assert run("routes", CONFIGS / "widest-loop.toml", "--class", "default").stderr == ""
+
+
+def test_routes_to_one_destination():
+    for table, key in ([], "routes"), (["--all-hops", "delay"], "entries"):
+        assert {x["destination"] for x in run_json("routes", BACKBONE, "--to", "paris", *table)[key]} == {"paris"}
+    assert 'did you mean "paris"' in run("routes", BACKBONE, "--to", "pariss", status=2).stderr
+
+
+def test_a_bandwidth_that_lacks_its_unit_is_warned_of(tmp_path):
+    (tmp_path / "slow.toml").write_text('links = [{ between = ["a", "b"], bandwidth = 100 }]')
+    assert "link 1 carries only 100bps" in run("up", tmp_path / "slow.toml", "--timeout", 0.1, status=1).stderr
 
 
 def test_a_workload_may_be_more_than_the_network_holds():

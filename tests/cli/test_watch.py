@@ -105,6 +105,14 @@ def test_events_stream_as_they_happen_and_end_quietly(sockets, start):
     assert {(x["router"], x["state"]) for x in events if x["link"] == 1} == {(x, "down") for x in ("a", ODD, None)}
 
 
+def test_metrics_are_served_for_one_router_until_it_stops(sockets, start):
+    pytest.importorskip("prometheus_client")
+    server = start("metrics", "--port", "0", "--socket", sockets["a"])
+    assert samples(fetch(read_line(server)))["adjacencies", "a"] == 3
+    run("router", "stop", "a")
+    assert server.wait(60) == 0
+
+
 def test_metrics_count_packets_and_drops_for_a_lab_or_one_router(sockets, start):
     pytest.importorskip("prometheus_client")
     server = start("metrics", "--port", "0")
@@ -169,7 +177,7 @@ def test_a_file_is_drawn_with_no_extras_installed(file, tmp_path):
 def test_a_missing_extra_is_named(state, command, extra):
     done = subprocess.run([*without("aiohttp", "prometheus_client"), *command.split()], capture_output=True, text=True)
     assert done.returncode == 2
-    assert f"pip install '.[{extra}]'" in done.stderr
+    assert f"pip install {module.replace('_', '-')}" in done.stderr
 
 
 @pytest.mark.parametrize(

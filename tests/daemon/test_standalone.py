@@ -100,6 +100,7 @@ async def test_exported_routers_find_each_other_answer_on_their_sockets_and_stop
     assert stat.S_IMODE((chain.directory / "qosrouted.key").stat().st_mode) == 0o600
     assert "ExecStart=qosrouted run /etc/qosrouted/a.toml" in (chain.directory / "qosrouted-a.service").read_text()
     assert run_json("send", "a", "c", *control)["packets"][0]["path"] == list("abc")
+    assert run_json("send", "c", *control)["delivered"] == 1
     assert run_json("reserve", "a", "c", "--bandwidth", "1M", *control)["admitted"]
     assert 'that of router "a", not "b"' in run("show", "fib", "b", *control, status=2).stderr
     assert "cannot listen on 127.0.0.1" in run("run", chain.directory / "a.toml", status=2).stderr
@@ -176,6 +177,7 @@ def test_a_config_that_is_unsafe_or_wrong_is_refused(routers):
     assert "off loopback needs a key_file" in run("run", config, status=2).stderr
     routers.edit("a", "192.0.2.2:7460", "192.0.2.2:99999")
     assert 'link 1: "192.0.2.2:99999" is not an address' in run("run", config, status=2).stderr
+    assert "start it with `run`" in run("up", config, status=2).stderr
     assert "is a network file" in run("run", routers.directory.parent / "net.toml", status=2).stderr
 
 

@@ -321,3 +321,11 @@ async def test_while_a_lab_starts_no_neighbor_is_given_up():
     for seconds, lost in [(19, 0), (1, 1)]:
         await lab.sleep(seconds)
         assert lab.sim.totals()["neighbors_timed_out"] == lost
+
+
+async def test_a_neighbor_that_says_goodbye_ends_as_down_and_did_not_time_out():
+    lab, states = await simulated(network(line("ab"))), []
+    lab.sim.on_event = lambda x: x["kind"] == "adjacency" and x["router"] == "a" and states.append(x["state"])
+    await lab.router("stop", "b")
+    await lab.sleep(6)
+    assert (states, lab.sim.totals()["neighbors_timed_out"]) == (["one-way", "down"], 0)
