@@ -173,11 +173,13 @@ def test_a_file_is_drawn_with_no_extras_installed(file, tmp_path):
     assert '&lt;b id="x"&gt;R&amp;D&lt;/b&gt;' in (tmp_path / "out.svg").read_text()
 
 
-@pytest.mark.parametrize(("command", "extra"), [("web", "web"), ("demo --web", "web"), ("metrics", "metrics")])
-def test_a_missing_extra_is_named(state, command, extra):
+@pytest.mark.parametrize(
+    ("command", "package"), [("web", "aiohttp"), ("demo --web", "aiohttp"), ("metrics", "prometheus-client")]
+)
+def test_a_missing_extra_is_named(state, command, package):
     done = subprocess.run([*without("aiohttp", "prometheus_client"), *command.split()], capture_output=True, text=True)
     assert done.returncode == 2
-    assert f"pip install {module.replace('_', '-')}" in done.stderr
+    assert f"pip install {package}" in done.stderr
 
 
 @pytest.mark.parametrize(
