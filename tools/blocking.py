@@ -37,7 +37,7 @@ def plot(rows: list[dict], title: str, path: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("file", type=Path)
-    parser.add_argument("--requests", type=int, default=2000)
+    parser.add_argument("--requests", type=int, default=1000)
     parser.add_argument("--output", type=Path, default=Path("docs/images/blocking.png"))
     args = parser.parse_args()
     network, rows = load(args.file), []
