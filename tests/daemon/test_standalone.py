@@ -55,7 +55,7 @@ class Routers:
         return until(lambda: verdicts()[before:])[0]
 
     async def until_route(self, source, destination, path):
-        until(lambda: (self.directory / f"{source}.sock").exists())
+        until(lambda: "is controlled at" in self.log(source))  # its socket's file exists before it listens
         async with self.attach(source) as router:
 
             async def found():
