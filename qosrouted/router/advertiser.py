@@ -27,7 +27,7 @@ class Advertiser:
 
     def wait_until(self, at: float) -> None:
         """Give the neighbors more time to appear before the first advertisement."""
-        if self._issued_at == -inf:
+        if self._issued_at == -inf and any(link.up for link in self.config.links):
             self._due_at = max(self._due_at, at)
 
     def links_changed(self, now: float) -> None:

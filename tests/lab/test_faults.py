@@ -329,3 +329,11 @@ async def test_a_neighbor_that_says_goodbye_ends_as_down_and_did_not_time_out():
     await lab.router("stop", "b")
     await lab.sleep(6)
     assert (states, lab.sim.totals()["neighbors_timed_out"]) == (["one-way", "down"], 0)
+
+
+async def test_a_router_with_no_links_does_not_hold_up_a_lab_that_is_starting():
+    lab = VirtualLab(network(line("ab"), routers={"alone": {}}))
+    await lab.sim.start()
+    for name in lab.sim.nodes:
+        lab.core(name).be_patient(until=20)
+    assert (await lab.wait(timeout_s=2))["converged"]
