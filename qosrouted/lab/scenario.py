@@ -102,9 +102,14 @@ async def play(testbed: Testbed, scenario: Scenario) -> PlayResult:
     return {"passed": not any(row["failures"] for row in results), "steps": results}
 
 
+def _id_field(request: object) -> str:
+    """The field in which a request may name a reservation."""
+    return "id" if isinstance(request, Release) else "reservation"
+
+
 def _with_real_id(request: Any, made: Mapping[str, list[str]]) -> Any:
     """In a scenario, `a-2` is its own second reservation from `a`, so that it can be played again."""
-    field = "id" if isinstance(request, Release) else "reservation"
+    field = _id_field(request)
     if (identifier := getattr(request, field, None)) is None:
         return request
     source, number = split_id(identifier)
@@ -127,8 +132,8 @@ def _check(testbed: Testbed, step: Step, earlier: list[Step]) -> None:
         testbed.wiring.check_router(step.router.name)
     if (ends := step.send or step.reserve) and not (step.send and step.send.reservation):
         testbed.check_ends(ends.source, ends.destination)
-    identifier = step.release.id if step.release else step.send.reservation if step.send else None
-    if identifier is not None:
+    request = getattr(step, step.commands[0])
+    if (identifier := getattr(request, _id_field(request), None)) is not None:
         source, number = split_id(identifier)
         if not 0 < number <= sum(bool(x.reserve and x.reserve.source == source) for x in earlier):
             raise InputError(f"no earlier step makes reservation {quoted(identifier)}")
