@@ -54,9 +54,10 @@ class Origin:
         self._bodies, self._due_at = bodies, now
 
     def prolong(self, extra_s: float, now: float) -> None:
-        """Issue our LSAs afresh, to last `extra_s` longer than usual: nobody will refresh them for that long."""
-        if self._bodies is not None:
-            self._extra_s, self._refresh_at = extra_s, now
+        """Have our LSAs, the present ones too, last `extra_s` longer than `max_age`."""
+        if extra_s != self._extra_s and self._bodies is not None:
+            self._refresh_at = now
+        self._extra_s = extra_s
 
     def overtake(self, lsa: Lsa, now: float) -> None:
         """An LSA in our name, which we did not issue, has been installed."""

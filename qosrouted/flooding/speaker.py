@@ -52,6 +52,8 @@ class Speaker:
         """Take new settings. A link that keeps its id and its neighbor keeps its adjacency."""
         self._timers, self._identity, self._sealer = config.timers, Identity(config), Sealer(config.keys)
         self._keeps_links = config.kernel  # elsewhere a router that is away forwards nothing
+        # No refresh comes from a router that restarts, nor from any that lies behind it.
+        self.origin.prolong(config.timers.grace_s if self._keeps_links else 0, now)
         wanted = {link.id: link.neighbor for link in config.links}
         for adjacency in list(self.adjacencies.values()):
             if wanted.get(adjacency.link.id) != adjacency.link.neighbor:

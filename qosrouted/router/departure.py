@@ -31,11 +31,10 @@ class Departure:
         self._speaker.announce(Restart.NO, now)
         self._speaker.advertise([], now)
 
-    def restart(self, grace_s: float, now: float) -> None:
+    def restart(self, now: float) -> None:
         if self.manner is Manner.STAYING:
             self._begin(Manner.RESTARTING, now)
             self.deadline = now + _REMIND_S
-            self._speaker.origin.prolong(grace_s, now)
             self._speaker.announce(Restart.LEAVING, now)
 
     def _begin(self, manner: Manner, now: float) -> None:

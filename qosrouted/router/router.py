@@ -307,7 +307,7 @@ class Router:
         """
         self._restarting |= self._departure.manner is Manner.STAYING
         if self.config.kernel:
-            self._departure.restart(self.config.timers.grace_s, now)
+            self._departure.restart(now)
         else:
             self._departure.stop(now)
 

@@ -169,13 +169,32 @@ async def test_when_all_restart_together_each_has_every_route_by_the_time_it_is_
             assert len((await lab.show("fib", waiting.pop(name).name, traffic_class="default"))["routes"]) == 4
 
 
-async def test_the_lsas_of_a_router_that_is_away_do_not_expire_within_its_grace():
+@pytest.mark.parametrize("name", ["b", "d"], ids=["on a ring", "the only way to e"])
+async def test_no_lsa_expires_while_a_router_is_away_within_its_grace(name):
     lab = await diamond(max_age="10s")
-    await lab.leave("b")
+    await lab.leave(name)
     await lab.sleep(19)
-    lab.come_back("b")
+    lab.come_back(name)
     await lab.sleep(30)
-    assert lab.changes == []
+    assert (lab.changes, lab.sim.totals()["adjacencies_lost"]) == ([], 0)
+
+
+async def test_a_longer_grace_holds_from_the_reload_on():
+    lab = await diamond(max_age="100s")
+    for name, node in lab.sim.nodes.items():
+        config = node.router.config
+        node.router.configure(replace(config, timers=replace(config.timers, grace_s=200)), lab.sim.now)
+        lab.sim.step(name)
+    await lab.sleep(1)
+    await lab.leave("d")
+    await lab.sleep(195)
+    assert (lab.changes, await lab.state("e", "d")) == ([], "restarting")
+
+
+@pytest.mark.parametrize(("kernel", "lifetime_s"), [(True, 120), (False, 100)])
+async def test_an_lsa_outlives_max_age_by_grace_in_kernel_mode_alone(kernel, lifetime_s):
+    lab = await KernelLab(network(DIAMOND, timers=TIMERS | {"max_age": "100s"})).begin(kernel)
+    assert [x["lifetime_s"] for x in await lab.lsas("e", "b")] == [pytest.approx(lifetime_s, abs=2)]
 
 
 async def test_refreshes_that_keep_a_slow_link_busy_do_not_stand_in_the_way():
