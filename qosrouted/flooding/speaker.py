@@ -105,7 +105,8 @@ class Speaker:
 
     @property
     def notes_waiting(self) -> int:
-        return sum(len(adjacency.notes.waiting) for adjacency in self.adjacencies.values())
+        """Those that may change something. Over a slow link, some routine one may always be on its way."""
+        return sum(not x.routine for adjacency in self.adjacencies.values() for x in adjacency.notes.waiting.values())
 
     # Sending
 
@@ -124,9 +125,9 @@ class Speaker:
             hello = adjacency.hello(self._identity, self._pulse.number, now, stranger, self.restart)
             self._send(adjacency, wire.HELLO, hello)
 
-    def send_note(self, link: int, note: Sequence[object], now: float) -> None:
+    def send_note(self, link: int, note: Sequence[object], now: float, routine: bool = False) -> None:
         adjacency = self.adjacencies.get(link)
-        if adjacency and adjacency.owed and (number := adjacency.notes.post(note, now)):
+        if adjacency and adjacency.owed and (number := adjacency.notes.post(note, now, routine)):
             self._send(adjacency, wire.NOTE, (number, note))
             self.deadline = min(self.deadline, now + adjacency.retransmit_s)
 

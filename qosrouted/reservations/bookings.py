@@ -46,7 +46,7 @@ class Bookings:
         self._saved: dict[int, dict[tuple[int, int], Signal]] = {}  # for each neighbor that is restarting
         self._stand_in_at = self._check_links_at = inf
         self.changed = False  # some link's total did
-        self.outbox: list[tuple[int, Signal]] = []
+        self.outbox: list[tuple[int, Signal, bool]] = []  # each with its link, and whether it is a mere renewal
         self.answers: deque[Signal] = deque()  # for reservations that start here
         self.deadline = inf
         # Where a kernel steers the traffic, a first ACCEPT waits here until its rule is in, and then goes to `pass_on`.
@@ -77,8 +77,8 @@ class Bookings:
             self._onward(signal._replace(verb=Verb.TEAR))
 
     def _set_up(self, signal: Signal, booking: Booking | None, now: float) -> None:
-        if signal.position == len(signal.links):
-            self._back(signal._replace(verb=Verb.ACCEPT))
+        if signal.position == len(signal.links):  # we cannot tell a first SETUP here, but its source is still searching
+            self._back(signal._replace(verb=Verb.ACCEPT), renewal=True)
             return
         if booking is None:
             booking = Booking(signal, now)
@@ -90,9 +90,9 @@ class Bookings:
         booking.expires_at = now + LIFETIME_S
         self.deadline = min(self.deadline, booking.expires_at)
         if booking.confirmed and booking.link in self._saved:
-            self._back(signal._replace(verb=Verb.ACCEPT))
+            self._back(signal._replace(verb=Verb.ACCEPT), renewal=True)
         else:
-            self._onward(signal)
+            self._onward(signal, renewal=bool(booking.confirmed))
 
     def _accept(self, signal: Signal, booking: Booking) -> None:
         first = not booking.confirmed
@@ -101,7 +101,7 @@ class Bookings:
         if first and booking.setup.match and self.awaiting_kernel is not None:
             self.awaiting_kernel.append(signal)
         else:
-            self._back(signal)
+            self._back(signal, renewal=not first)
 
     def pass_on(self, accepts: Iterable[Signal]) -> None:
         """The kernel now steers these paths, so the routers before this one may use them."""
@@ -156,7 +156,7 @@ class Bookings:
             self._saved[link] = {}
             self._stand_in_at = self.deadline = now
         elif not restarting and link in self._saved:
-            self.outbox += [(link, signal) for signal in self._saved.pop(link).values()]
+            self.outbox += [(link, signal, False) for signal in self._saved.pop(link).values()]
             for booking in self.by_token.values():  # a process that crashed has handed nothing over
                 if booking.link == link:
                     self._onward(booking.setup)
@@ -213,18 +213,18 @@ class Bookings:
         self._free(booking)
         self._onward(booking.setup._replace(verb=Verb.TEAR))
 
-    def _onward(self, signal: Signal) -> None:
+    def _onward(self, signal: Signal, renewal: bool = False) -> None:
         if signal.position < len(signal.links):
-            self._send(signal.links[signal.position], signal._replace(position=signal.position + 1))
+            self._send(signal.links[signal.position], signal._replace(position=signal.position + 1), renewal)
 
-    def _back(self, signal: Signal) -> None:
+    def _back(self, signal: Signal, renewal: bool = False) -> None:
         if signal.position:
-            self._send(signal.links[signal.position - 1], signal._replace(position=signal.position - 1))
+            self._send(signal.links[signal.position - 1], signal._replace(position=signal.position - 1), renewal)
         else:
             self.answers.append(signal)
 
-    def _send(self, link: int, signal: Signal) -> None:
+    def _send(self, link: int, signal: Signal, renewal: bool) -> None:
         if link not in self._saved:
-            self.outbox.append((link, signal))
+            self.outbox.append((link, signal, renewal))
         elif len(self._saved[link]) < 2 * limits.RESERVATIONS_PER_ROUTER:
             self._saved[link][signal.token, signal.verb] = signal

@@ -171,8 +171,8 @@ class Router:
             bookings.expire(now)
         if bookings.answers or now >= reservations.deadline:
             reservations.advance(now)
-        for link, signal in bookings.outbox:
-            self.speaker.send_note(link, (_SIGNAL_NOTE, signal.encode()), now)
+        for link, signal, renewal in bookings.outbox:
+            self.speaker.send_note(link, (_SIGNAL_NOTE, signal.encode()), now, routine=renewal)
         bookings.outbox.clear()
         if bookings.changed:
             bookings.changed = False

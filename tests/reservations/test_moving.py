@@ -237,7 +237,7 @@ def test_no_more_signals_are_saved_for_a_restarting_neighbor_once_its_link_has_g
     bookings.outbox.clear()
     working[2] = Metrics()
     bookings.receive(setup, 1)
-    assert bookings.outbox == [(2, setup._replace(position=2))]
+    assert bookings.outbox == [(2, setup._replace(position=2), False)]
 
 
 async def test_a_reservation_stays_put_through_news_that_is_undone_at_once():

@@ -23,7 +23,7 @@ async def test_routers_cope_with_any_seeded_faults(first):
         assert await problems_of(seed) == []
 
 
-@pytest.mark.parametrize("seed", [351, 1730, 2147, 3291, 37050])
+@pytest.mark.parametrize("seed", [351, 1730, 2147, 3291, 37050, 61745])
 async def test_seeds_that_take_rare_turns(seed):
     assert await problems_of(seed) == []
 

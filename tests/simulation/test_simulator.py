@@ -3,7 +3,7 @@ import os
 import pytest
 
 from qosrouted import InputError, load
-from qosrouted.network.requests import Scenario
+from qosrouted.network.requests import Release, Scenario
 from qosrouted.network.schema import validate
 from qosrouted.simulation.simulator import Noise
 from qosrouted.testbed.scenario import play
@@ -110,6 +110,24 @@ async def test_refreshes_that_are_always_on_their_way_do_not_keep_a_network_from
     for _ in range(20):
         await lab.sleep(0.3)
         assert (await lab.sim.convergence())["converged"]
+
+
+async def test_nor_do_the_renewals_of_reservations():
+    lab = await simulated(network(line("abcd", delay="2s")))
+    for _ in range(3):
+        assert (await lab.reserve("a", "d", bandwidth="10M"))["admitted"]
+    await lab.sleep(30)
+    for _ in range(40):
+        await lab.sleep(0.3)
+        assert (await lab.sim.convergence())["converged"]
+
+
+async def test_a_release_that_is_still_on_its_way_does():
+    lab = await simulated(network(line("ab", delay="2s") + line("bc")))
+    flow = await lab.reserve("a", "c", bandwidth="10M")
+    await lab.sim.ask("a", "release", Release(id=flow["id"]))
+    await lab.sleep(0.5)
+    assert (lab.core("a").speaker.notes_waiting, lab.core("a").settled) == (1, False)
 
 
 async def test_a_change_that_has_been_undone_and_is_still_on_its_way_does():
