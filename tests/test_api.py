@@ -144,6 +144,8 @@ def test_export_writes_what_the_command_does(tmp_path):
 def test_a_network_has_a_short_repr_and_draws_itself_unless_it_is_huge():
     backbone = qosrouted.load("example:backbone")
     assert repr(backbone) == "<Network 'backbone' routers=12 links=18 classes=4>"
+    loaded = network(line("ab"), demands=[{"source": "a", "destination": "b", "bandwidth": "1M"}])
+    assert repr(loaded).endswith(" demands=1>")
     assert len(ElementTree.fromstring(backbone._repr_svg_()).findall(".//{*}circle")) == 12
     assert qosrouted.generate("ring", 2000)._repr_svg_() is None
 
