@@ -89,6 +89,12 @@ def assert_clean(verdict):
     assert verdict["examples"] == {}
 
 
+def reload(lab, name, **timers):
+    config = lab.core(name).config
+    lab.core(name).configure(replace(config, timers=replace(config.timers, **timers)), lab.sim.now)
+    lab.sim.step(name)
+
+
 async def path_of(lab, *ends, **options):
     """The path of one packet, with its routers' names joined by spaces, or else why it was dropped."""
     (packet,) = (await lab.send(*ends, **options))["packets"]

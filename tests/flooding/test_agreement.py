@@ -9,13 +9,7 @@ from qosrouted.flooding.wire import HELLO, UPDATE
 from qosrouted.network.model import Timers
 from qosrouted.network.requests import Send
 from tests.flooding.wires import Wires
-from tests.helpers import QUICK, line, link, network, path_of, ring, simulated
-
-
-def reload(lab, name, **timers):
-    config = lab.core(name).config
-    lab.core(name).configure(replace(config, timers=replace(config.timers, **timers)), lab.sim.now)
-    lab.sim.step(name)
+from tests.helpers import QUICK, line, link, network, path_of, reload, ring, simulated
 
 
 def withhold(lab, monkeypatch, rule):

@@ -9,7 +9,7 @@ from qosrouted import build
 from qosrouted.formats.write import to_toml
 from qosrouted.router.router import Router
 from qosrouted.simulation.simulator import Noise
-from tests.helpers import VirtualLab, line, link, network
+from tests.helpers import VirtualLab, line, link, network, reload
 
 TIMERS = {"hello": "250ms", "dead": "2s", "grace": "20s"}
 DIAMOND = line("abdca", delay="3ms") + line("de")
@@ -181,10 +181,8 @@ async def test_no_lsa_expires_while_a_router_is_away_within_its_grace(name):
 
 async def test_a_longer_grace_holds_from_the_reload_on():
     lab = await diamond(max_age="100s")
-    for name, node in lab.sim.nodes.items():
-        config = node.router.config
-        node.router.configure(replace(config, timers=replace(config.timers, grace_s=200)), lab.sim.now)
-        lab.sim.step(name)
+    for name in "abcde":
+        reload(lab, name, grace_s=200)
     await lab.sleep(1)
     await lab.leave("d")
     await lab.sleep(195)

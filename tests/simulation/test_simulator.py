@@ -112,7 +112,7 @@ async def test_refreshes_that_are_always_on_their_way_do_not_keep_a_network_from
         assert (await lab.sim.convergence())["converged"]
 
 
-async def test_nor_do_the_renewals_of_reservations():
+async def test_renewals_of_reservations_do_not_keep_a_network_from_converging():
     lab = await simulated(network(line("abcd", delay="2s")))
     for _ in range(3):
         assert (await lab.reserve("a", "d", bandwidth="10M"))["admitted"]
@@ -122,7 +122,7 @@ async def test_nor_do_the_renewals_of_reservations():
         assert (await lab.sim.convergence())["converged"]
 
 
-async def test_a_release_that_is_still_on_its_way_does():
+async def test_a_release_that_is_still_on_its_way_keeps_its_router_unsettled():
     lab = await simulated(network(line("ab", delay="2s") + line("bc")))
     flow = await lab.reserve("a", "c", bandwidth="10M")
     await lab.sim.ask("a", "release", Release(id=flow["id"]))
@@ -130,7 +130,7 @@ async def test_a_release_that_is_still_on_its_way_does():
     assert (lab.core("a").speaker.notes_waiting, lab.core("a").settled) == (1, False)
 
 
-async def test_a_change_that_has_been_undone_and_is_still_on_its_way_does():
+async def test_a_change_that_has_been_undone_and_is_still_on_its_way_delays_convergence():
     lab = await simulated(network(line("ab", delay="2s")))
     for cost in (5, 1):
         await lab.link("set", "a", "b", cost=cost, one_way=True)
